@@ -1,0 +1,103 @@
+//! The log's files, and the order in which they change so that a crash between any two steps is harmless.
+
+use std::collections::VecDeque;
+use std::sync::Arc;
+
+use crate::format::{Manifest, SEGMENT_HEADER_BYTES, SegmentHeader};
+use crate::{Disk, Error, File, Lsn};
+
+pub const FOLDER: &str = "wal";
+pub const MANIFEST: &str = "manifest";
+const MANIFEST_DRAFT: &str = "manifest.new";
+
+pub fn segment_name(number: u64) -> String {
+    format!("{FOLDER}/{number:016}.log")
+}
+
+pub fn segment_number(file_name: &str) -> Option<u64> {
+    file_name.strip_suffix(".log").filter(|digits| digits.len() == 16)?.parse().ok()
+}
+
+/// Every method blocks.
+pub struct Segments {
+    pub disk: Arc<dyn Disk>,
+    pub manifest: Manifest,
+    /// Where each segment of the manifest starts.
+    pub starts: VecDeque<Lsn>,
+    pub tail: Tail,
+    pub segment_bytes: u64,
+}
+
+/// The segment being appended to.
+pub struct Tail {
+    pub header: SegmentHeader,
+    pub file: Arc<dyn File>,
+    pub size: u64,
+}
+
+impl Segments {
+    /// Writes and syncs a group whose first record is at `start`.
+    pub fn append(&mut self, start: Lsn, group: &mut [u8]) -> Result<(), Error> {
+        if self.tail.size >= self.segment_bytes {
+            self.start_segment(start)?;
+        }
+        let Tail { header, file, size } = &mut self.tail;
+        let path = || self.disk.path(&segment_name(header.number));
+        header.finish_group(*size, group);
+        file.write_at(*size, group).map_err(Error::io("write", path))?;
+        file.sync().map_err(Error::io("sync", path))?;
+        *size += group.len() as u64;
+        Ok(())
+    }
+
+    /// Until the manifest names the new segment, recovery takes it for a leftover.
+    fn start_segment(&mut self, start: Lsn) -> Result<(), Error> {
+        let header = SegmentHeader { identity: self.manifest.identity, number: self.manifest.last_segment + 1, start };
+        self.tail = create_segment(&*self.disk, header)?;
+        self.manifest.last_segment = header.number;
+        self.starts.push_back(start);
+        write_manifest(&*self.disk, &self.manifest)
+    }
+
+    /// Removes the segments that lie wholly before `position`. The manifest lets go of them first.
+    pub fn discard_before(&mut self, position: Lsn) -> Result<(), Error> {
+        let count = self.starts.iter().skip(1).take_while(|&&next| next <= position).count();
+        if count == 0 {
+            return Ok(());
+        }
+        let discarded = self.manifest.first_segment..self.manifest.first_segment + count as u64;
+        self.starts.drain(..count);
+        self.manifest.first_segment = discarded.end;
+        write_manifest(&*self.disk, &self.manifest)?;
+        discarded.map(segment_name).try_for_each(|name| remove(&*self.disk, &name))?;
+        sync_folder(&*self.disk, FOLDER)
+    }
+}
+
+pub fn create_segment(disk: &dyn Disk, header: SegmentHeader) -> Result<Tail, Error> {
+    let file = write_file(disk, &segment_name(header.number), &header.encode())?;
+    sync_folder(disk, FOLDER)?;
+    Ok(Tail { header, file, size: SEGMENT_HEADER_BYTES as u64 })
+}
+
+pub fn write_manifest(disk: &dyn Disk, manifest: &Manifest) -> Result<(), Error> {
+    write_file(disk, MANIFEST_DRAFT, &manifest.encode())?;
+    disk.rename(MANIFEST_DRAFT, MANIFEST).map_err(Error::io("replace", || disk.path(MANIFEST)))?;
+    sync_folder(disk, "")
+}
+
+pub fn write_file(disk: &dyn Disk, name: &str, content: &[u8]) -> Result<Arc<dyn File>, Error> {
+    let path = || disk.path(name);
+    let file = disk.create(name).map_err(Error::io("create", path))?;
+    file.write_at(0, content).map_err(Error::io("write", path))?;
+    file.sync().map_err(Error::io("sync", path))?;
+    Ok(file)
+}
+
+pub fn remove(disk: &dyn Disk, name: &str) -> Result<(), Error> {
+    disk.remove(name).map_err(Error::io("remove", || disk.path(name)))
+}
+
+pub fn sync_folder(disk: &dyn Disk, folder: &str) -> Result<(), Error> {
+    disk.sync_folder(folder).map_err(Error::io("sync", || disk.path(folder)))
+}
