@@ -1,0 +1,195 @@
+use std::collections::HashMap;
+use std::fmt;
+
+use tonic::Code;
+use tonic_types::{ErrorDetails, StatusExt};
+
+use crate::{SqlState, v1};
+
+/// Messages quote users' text, and a unary call must fit its message in a header.
+const MESSAGE_BYTES_MAX: usize = 1_000;
+
+/// What became of a transaction.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Outcome {
+    /// All of its changes took effect.
+    Committed,
+    /// None of its changes took effect, and none will.
+    RolledBack,
+    /// It may have committed. Running it again could apply it twice.
+    Unknown,
+}
+
+impl fmt::Display for Outcome {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(match self {
+            Self::Committed => "committed",
+            Self::RolledBack => "rolled_back",
+            Self::Unknown => "unknown",
+        })
+    }
+}
+
+/// Why a call failed, and what the caller can do next.
+#[derive(Debug, Clone, PartialEq, Eq)]
+pub struct Error {
+    sqlstate: SqlState,
+    message: String,
+    retryable: bool,
+    resource: Option<String>,
+    outcome: Option<Outcome>,
+}
+
+impl Error {
+    /// An error whose code decides whether it is retryable.
+    pub fn new(sqlstate: SqlState, message: impl Into<String>) -> Self {
+        let mut message = message.into();
+        if message.len() > MESSAGE_BYTES_MAX {
+            let end = (0..=MESSAGE_BYTES_MAX).rfind(|&end| message.is_char_boundary(end)).unwrap_or(0);
+            message.replace_range(end.., "…");
+        }
+        let retryable =
+            sqlstate.ends_transaction() || matches!(sqlstate, SqlState::LOCK_NOT_AVAILABLE | SqlState::UNREACHABLE);
+        let outcome = (sqlstate == SqlState::OUTCOME_UNKNOWN).then_some(Outcome::Unknown);
+        Self { sqlstate, message, retryable, resource: None, outcome }
+    }
+
+    /// The error's code.
+    pub fn sqlstate(&self) -> SqlState {
+        self.sqlstate
+    }
+
+    /// The cause, and the resource if there is one.
+    pub fn message(&self) -> &str {
+        &self.message
+    }
+
+    /// Whether running the whole transaction again may help. Never true if it may have committed.
+    pub fn is_retryable(&self) -> bool {
+        self.retryable
+    }
+
+    /// The resource at which it happened.
+    pub fn resource(&self) -> Option<&str> {
+        self.resource.as_deref()
+    }
+
+    /// What became of the transaction, if the call was to commit it.
+    pub fn outcome(&self) -> Option<Outcome> {
+        self.outcome
+    }
+
+    #[doc(hidden)]
+    pub fn retryable(self, retryable: bool) -> Self {
+        Self { retryable, ..self }
+    }
+
+    /// Names the resource, in the message too.
+    #[doc(hidden)]
+    pub fn at(self, resource: &str) -> Self {
+        Self { message: format!("{resource}: {}", self.message), resource: Some(resource.to_owned()), ..self }
+    }
+
+    /// A new error that follows from this one, and is as retryable.
+    #[doc(hidden)]
+    pub fn leading_to(&self, sqlstate: SqlState, what: &str) -> Self {
+        let error = Self::new(sqlstate, format!("{what}: {}", self.message));
+        Self { retryable: self.retryable && error.outcome.is_none(), resource: self.resource.clone(), ..error }
+    }
+
+    #[doc(hidden)]
+    pub fn rolled_back(self) -> Self {
+        Self { outcome: Some(Outcome::RolledBack), ..self }
+    }
+}
+
+impl fmt::Display for Error {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "{} (SQLSTATE {})", self.message, self.sqlstate)
+    }
+}
+
+impl std::error::Error for Error {}
+
+impl From<Error> for v1::Error {
+    fn from(error: Error) -> Self {
+        let outcome = match error.outcome {
+            None => v1::Outcome::Unspecified,
+            Some(Outcome::Committed) => v1::Outcome::Committed,
+            Some(Outcome::RolledBack) => v1::Outcome::RolledBack,
+            Some(Outcome::Unknown) => v1::Outcome::Unknown,
+        };
+        Self {
+            sqlstate: error.sqlstate.to_string(),
+            message: error.message,
+            retryable: error.retryable,
+            resource: error.resource.unwrap_or_default(),
+            outcome: outcome.into(),
+        }
+    }
+}
+
+impl From<v1::Error> for Error {
+    fn from(error: v1::Error) -> Self {
+        let outcome = match v1::Outcome::try_from(error.outcome) {
+            Ok(v1::Outcome::Unspecified) => None,
+            Ok(v1::Outcome::Committed) => Some(Outcome::Committed),
+            Ok(v1::Outcome::RolledBack) => Some(Outcome::RolledBack),
+            Ok(v1::Outcome::Unknown) | Err(_) => Some(Outcome::Unknown),
+        };
+        Self {
+            sqlstate: SqlState::parse(&error.sqlstate).unwrap_or(SqlState::PROTOCOL_VIOLATION),
+            message: error.message,
+            retryable: error.retryable,
+            resource: Some(error.resource).filter(|name| !name.is_empty()),
+            outcome,
+        }
+    }
+}
+
+impl From<Error> for tonic::Status {
+    fn from(error: Error) -> Self {
+        let code = match error.sqlstate.as_str() {
+            // Not UNAVAILABLE, which generic clients take as leave to repeat the call.
+            "08007" => Code::Unknown,
+            "08006" => Code::Unavailable,
+            "0A000" => Code::Unimplemented,
+            "40001" | "40P01" | "55P03" | "XA100" => Code::Aborted,
+            "42P01" | "42704" | "25P01" | "XAE04" => Code::NotFound,
+            "23505" | "42P07" | "XAE08" => Code::AlreadyExists,
+            "53100" | "54000" | "54001" => Code::ResourceExhausted,
+            "57014" => Code::DeadlineExceeded,
+            "58030" | "XX001" => Code::Internal,
+            "08P01" | "XAE05" => Code::InvalidArgument,
+            other if other.starts_with("22") || other.starts_with("42") => Code::InvalidArgument,
+            _ => Code::FailedPrecondition,
+        };
+        let mut facts = HashMap::from([("retryable".to_owned(), error.retryable.to_string())]);
+        facts.extend(error.resource.map(|resource| ("resource".to_owned(), resource)));
+        facts.extend(error.outcome.map(|outcome| ("outcome".to_owned(), outcome.to_string())));
+        let details = ErrorDetails::with_error_info(error.sqlstate.as_str(), "unanim", facts);
+        Self::with_error_details(code, error.message, details)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn an_unknown_outcome_is_never_retryable() {
+        let lost = Error::new(SqlState::UNREACHABLE, "connection lost").at("east");
+        assert!(lost.is_retryable());
+        let unknown = lost.leading_to(SqlState::OUTCOME_UNKNOWN, "no answer");
+        assert!(!unknown.is_retryable());
+        assert_eq!((unknown.outcome(), unknown.resource()), (Some(Outcome::Unknown), Some("east")));
+        assert_eq!(Error::from(v1::Error::from(unknown.clone())), unknown);
+    }
+
+    #[test]
+    fn a_long_message_is_cut_between_characters() {
+        let error = Error::new(SqlState::SYNTAX, "€".repeat(1_000));
+        assert_eq!(error.message(), "€".repeat(333) + "…");
+    }
+}
