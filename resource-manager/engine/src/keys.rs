@@ -1,0 +1,83 @@
+//! Sets of keys, for scans and locks.
+
+use std::ops::Bound;
+
+use bytes::Bytes;
+
+/// From `start` up to but not including `end`. With no end, to the last key.
+#[derive(Debug, Clone, PartialEq, Eq, Default)]
+pub struct KeyRange {
+    pub start: Bytes,
+    pub end: Option<Bytes>,
+}
+
+impl KeyRange {
+    pub const ALL: Self = Self { start: Bytes::new(), end: None };
+
+    pub(crate) fn contains(&self, key: &[u8]) -> bool {
+        self.start[..] <= *key && self.ends_after(key)
+    }
+
+    fn ends_after(&self, key: &[u8]) -> bool {
+        self.end.as_ref().is_none_or(|end| *key < end[..])
+    }
+
+    /// Never reversed, which maps would panic on.
+    pub(crate) fn bounds(&self) -> (Bound<&[u8]>, Bound<&[u8]>) {
+        let end = self.end.as_ref().map_or(Bound::Unbounded, |end| Bound::Excluded(&end.max(&self.start)[..]));
+        (Bound::Included(&self.start[..]), end)
+    }
+}
+
+#[derive(Debug, Clone, PartialEq, Eq)]
+pub enum Keys {
+    /// One key, whether or not a row has it.
+    One(Bytes),
+    Range(KeyRange),
+}
+
+impl Keys {
+    pub const ALL: Self = Self::Range(KeyRange::ALL);
+
+    pub(crate) fn bounds(&self) -> (Bound<&[u8]>, Bound<&[u8]>) {
+        match self {
+            Self::One(key) => (Bound::Included(key), Bound::Included(key)),
+            Self::Range(range) => range.bounds(),
+        }
+    }
+
+    pub(crate) fn overlaps_range(&self, other: &KeyRange) -> bool {
+        match self {
+            Self::One(key) => other.contains(key),
+            Self::Range(range) => {
+                let start = (&range.start).max(&other.start);
+                range.ends_after(start) && other.ends_after(start)
+            }
+        }
+    }
+
+    pub(crate) fn overlaps(&self, other: &Self) -> bool {
+        match (self, other) {
+            (Self::One(a), Self::One(b)) => a == b,
+            (keys, Self::Range(range)) | (Self::Range(range), keys) => keys.overlaps_range(range),
+        }
+    }
+
+    pub(crate) fn lies_within(&self, outer: &KeyRange) -> bool {
+        match self {
+            Self::One(key) => outer.contains(key),
+            Self::Range(KeyRange { start, end }) => {
+                outer.start <= start
+                    && outer.end.as_ref().is_none_or(|outer| end.as_ref().is_some_and(|end| end <= outer))
+            }
+        }
+    }
+
+    /// Those of these keys from `start` on.
+    pub(crate) fn starting_at(&self, start: Bytes) -> Self {
+        match self {
+            Self::One(_) => self.clone(),
+            Self::Range(range) => Self::Range(KeyRange { start, end: range.end.clone() }),
+        }
+    }
+}

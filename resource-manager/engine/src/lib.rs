@@ -1,0 +1,47 @@
+//! A transactional store of ordered bytes. It knows nothing of SQL or the network.
+//!
+//! Start with [`Engine`] and [`Transaction`]. Beneath them:
+//!
+//! - `locks` orders writers, and the readers of the locking levels, by strict two-phase locking.
+//! - `versions` holds uncommitted changes and recent committed ones in memory, for the readers of snapshots.
+//! - `store` holds the rest, in redb. `checkpoint` moves changes there while transactions go on.
+//! - `record` is what the log holds, and `recovery` reads it back.
+//! - `state` ties these together under one mutex, which is never held across a wait or a disk access.
+//!
+//! `docs/engine.md` explains the design. This crate is internal to unanim.
+
+mod changes;
+mod checkpoint;
+mod engine;
+mod error;
+mod keys;
+mod locker;
+mod locks;
+mod options;
+mod record;
+mod recovery;
+mod shared;
+mod state;
+mod store;
+mod transaction;
+mod versions;
+mod window;
+
+pub use engine::{Engine, TransactionInfo};
+pub use error::Error;
+pub use keys::{KeyRange, Keys};
+pub use locker::Locker;
+pub use locks::{Edge, KeyMode, Lock, LockInfo, Mode, Object};
+pub use options::{DeadlockPolicy, Isolation, Options, Technique, TransactionOptions, Wait};
+pub use recovery::Recovered;
+pub use state::Phase;
+pub use transaction::{Prepared, Purpose, Row, Savepoint, Scan, Transaction};
+
+/// Names a table. A table needs no creating: one that was never written is empty.
+pub type TableId = u64;
+
+/// Names whatever holds locks: a transaction or a [`Locker`].
+pub type OwnerId = u64;
+
+/// Groups owners that act for one client, and so never wait for each other.
+pub type SessionId = u64;

@@ -1,0 +1,128 @@
+//! What every handle to the engine holds, and the waits that they have in common.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use parking_lot::Mutex;
+use tokio::sync::oneshot;
+use tokio::time::timeout;
+use tokio_util::sync::CancellationToken;
+use unanim_host::HybridClock;
+use unanim_wal::{Disk, Wal};
+
+use crate::locks::Request;
+use crate::state::State;
+use crate::store::Store;
+use crate::{Error, Lock, OwnerId};
+
+pub struct Shared {
+    pub state: Mutex<State>,
+    pub wal: Wal,
+    pub store: Arc<Store>,
+    pub disk: Arc<dyn Disk>,
+    pub clock: HybridClock,
+    pub store_failed: CancellationToken,
+}
+
+impl Shared {
+    /// Fails if the log or the store has.
+    pub fn check(&self, state: &State) -> Result<(), Error> {
+        state.failure.clone().map_or(Ok(()), Err)?;
+        Ok(self.wal.check()?)
+    }
+
+    pub fn fail(&self, error: Error) {
+        tracing::error!(%error, "a checkpoint failed, and the engine takes no more changes");
+        let mut state = self.state.lock();
+        state.failure = Some(error);
+        state.next_checkpoint.waiters.clear();
+        state.open.values_mut().filter_map(|open| open.unsettled.as_mut()).for_each(Vec::clear);
+        self.store_failed.cancel();
+    }
+
+    pub async fn failed(&self) -> Error {
+        tokio::select! {
+            biased;
+            () = self.store_failed.cancelled() => self.state.lock().failure.clone().expect("it is set first"),
+            error = self.wal.stopped() => error.into(),
+        }
+    }
+
+    /// Waits for a checkpoint that starts after this call.
+    pub async fn checkpoint(&self) -> Result<(), Error> {
+        let (sender, done) = oneshot::channel();
+        {
+            let mut state = self.state.lock();
+            self.check(&state)?;
+            state.next_checkpoint.waiters.push(sender);
+            state.wake_checkpointer.notify_one();
+        }
+        if done.await.is_ok() { Ok(()) } else { Err(self.failed().await) }
+    }
+
+    /// Waits until the checkpointer has done what a transaction asked for.
+    pub async fn settle(&self, id: OwnerId) -> Result<(), Error> {
+        loop {
+            let (sender, changed) = oneshot::channel();
+            {
+                let state = &mut *self.state.lock();
+                let Some(waiters) = state.open.get_mut(&id).and_then(|open| open.unsettled.as_mut()) else {
+                    return Ok(());
+                };
+                state.failure.clone().map_or(Ok(()), Err)?;
+                waiters.push(sender);
+            }
+            let _ = changed.await;
+        }
+    }
+
+    /// Asks for a lock. The caller lets go of `state` before it awaits the result.
+    pub fn request(&self, state: &mut State, owner: OwnerId, lock: Lock, limit: Duration) -> Requested<'_> {
+        let request = state.locks.request(owner, &lock, !limit.is_zero());
+        state.break_deadlocks();
+        Requested { shared: self, owner, lock, limit, request }
+    }
+}
+
+/// Dropping it gives up the place in the queue, which takes the engine's mutex.
+#[must_use]
+pub struct Requested<'a> {
+    shared: &'a Shared,
+    owner: OwnerId,
+    lock: Lock,
+    limit: Duration,
+    request: Request,
+}
+
+impl Requested<'_> {
+    pub async fn granted(mut self) -> Result<(), Error> {
+        let blockers = match &mut self.request {
+            Request::Granted => return Ok(()),
+            Request::Busy(blockers) => std::mem::take(blockers),
+            Request::Queued(receiver) => {
+                let answer = match timeout(self.limit, &mut *receiver).await {
+                    Ok(answer) => Ok(answer.ok()),
+                    // Unless it is still in the queue, the answer came just in time.
+                    Err(_) => match self.shared.state.lock().locks.stop_waiting(self.owner, None) {
+                        Some(blockers) => Err(blockers),
+                        None => Ok(receiver.try_recv().ok()),
+                    },
+                };
+                self.request = Request::Granted;
+                match answer {
+                    Ok(answer) => return answer.expect("only its own future takes a waiter away unanswered"),
+                    Err(blockers) => blockers,
+                }
+            }
+        };
+        Err(Error::LockNotAvailable { lock: self.lock.clone(), blockers, waited: self.limit })
+    }
+}
+
+impl Drop for Requested<'_> {
+    fn drop(&mut self) {
+        if let Request::Queued(_) = self.request {
+            self.shared.state.lock().locks.stop_waiting(self.owner, None);
+        }
+    }
+}

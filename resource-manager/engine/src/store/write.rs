@@ -1,0 +1,181 @@
+use std::collections::{BTreeMap, BTreeSet};
+
+use bytes::Bytes;
+use redb::{ReadableTable, Table, WriteTransaction};
+
+use super::{META, PREPARED, Progress, RowsTable, Store, UndoTable, failed, rows_name, seal, undo_name};
+use crate::record::{Outcome, Write};
+use crate::{Error, OwnerId, TableId};
+
+/// How much of one rollback a checkpoint does, so that a long one holds up no other work.
+const UNDO_BYTES_MAX: usize = 16 << 20;
+
+/// What the log has said since the last checkpoint.
+#[derive(Default)]
+pub struct Unsaved {
+    rows: BTreeMap<TableId, BTreeMap<Bytes, Option<Bytes>>>,
+    dropped_tables: Vec<TableId>,
+    /// A record to keep, or `None` for one to remove.
+    pub prepared: BTreeMap<OwnerId, Option<Bytes>>,
+    /// The undo entries of transactions that committed.
+    needless_undo: Vec<(OwnerId, TableId)>,
+}
+
+impl Unsaved {
+    pub fn commit(&mut self, id: OwnerId, outcome: Outcome, stored_tables: &BTreeSet<TableId>) {
+        for Write { table, key, value } in outcome.writes {
+            self.rows.entry(table).or_default().insert(key, value);
+        }
+        for table in outcome.dropped_tables {
+            self.rows.remove(&table);
+            self.dropped_tables.push(table);
+        }
+        self.needless_undo.extend(stored_tables.iter().map(|&table| (id, table)));
+    }
+}
+
+/// All that one checkpoint writes, atomically.
+pub struct Batch {
+    pub progress: Progress,
+    pub unsaved: Unsaved,
+    /// Uncommitted changes: whose, the number of the first, and the changes.
+    pub uncommitted: Vec<(OwnerId, u64, Vec<Write>)>,
+    pub undos: Vec<(OwnerId, Undo)>,
+}
+
+/// The part of a rollback that is still to be done in the store.
+pub struct Undo {
+    /// The changes from this number on are undone.
+    pub mark: u64,
+    pub tables: BTreeSet<TableId>,
+    /// Where to go on in the first of `tables`.
+    pub resume_at: Vec<u8>,
+}
+
+impl Undo {
+    pub fn is_done(&self) -> bool {
+        self.tables.is_empty()
+    }
+}
+
+impl Store {
+    /// Applies a batch durably, and returns its rollbacks with the progress that they made.
+    pub fn apply(&self, batch: Batch) -> Result<Vec<(OwnerId, Undo)>, Error> {
+        let Batch { progress, unsaved, uncommitted, mut undos } = batch;
+        let apply = || {
+            let mut transaction = self.database.begin_write()?;
+            // Otherwise opening the file after a crash would read all of it.
+            transaction.set_quick_repair(true);
+            // Committed changes go first, since an uncommitted one to the same row is newer.
+            save(&transaction, unsaved)?;
+            for (id, first, writes) in uncommitted {
+                store_uncommitted(&transaction, id, first, &writes)?;
+            }
+            for (id, undo) in &mut undos {
+                undo_some(&transaction, *id, undo)?;
+            }
+            save_progress(&mut transaction.open_table(META)?, progress)?;
+            Ok(transaction.commit()?)
+        };
+        apply().map_err(|error| failed(&self.path, error))?;
+        Ok(undos)
+    }
+}
+
+pub fn save_progress(meta: &mut Table<&str, u128>, progress: Progress) -> Result<(), redb::Error> {
+    for (name, value) in [("position", progress.position), ("clock", progress.clock), ("next_id", progress.next_id)] {
+        meta.insert(name, u128::from(value))?;
+    }
+    Ok(())
+}
+
+/// Returns the sealed value that the row had.
+fn put(rows: &mut Table<&[u8], &[u8]>, key: &[u8], sealed: Option<&[u8]>) -> Result<Option<Vec<u8>>, redb::Error> {
+    let before = match sealed {
+        Some(sealed) => rows.insert(key, sealed)?,
+        None => rows.remove(key)?,
+    };
+    Ok(before.map(|before| before.value().to_vec()))
+}
+
+fn save(transaction: &WriteTransaction, unsaved: Unsaved) -> Result<(), redb::Error> {
+    for (table, changed) in unsaved.rows {
+        let mut rows = transaction.open_table(RowsTable::new(&rows_name(table)))?;
+        for (key, value) in changed {
+            put(&mut rows, &key, value.map(|value| seal(&key, &value)).as_deref())?;
+        }
+    }
+    for table in unsaved.dropped_tables {
+        transaction.delete_table(RowsTable::new(&rows_name(table)))?;
+    }
+    for (id, table) in unsaved.needless_undo {
+        transaction.delete_table(UndoTable::new(&undo_name(id, table)))?;
+    }
+    let mut prepared = transaction.open_table(PREPARED)?;
+    for (id, record) in unsaved.prepared {
+        match record {
+            Some(record) => prepared.insert(id, &seal(&id.to_le_bytes(), &record)[..])?,
+            None => prepared.remove(id)?,
+        };
+    }
+    Ok(())
+}
+
+fn store_uncommitted(
+    transaction: &WriteTransaction,
+    id: OwnerId,
+    first: u64,
+    writes: &[Write],
+) -> Result<(), redb::Error> {
+    let mut numbers = first..;
+    for run in writes.chunk_by(|a, b| a.table == b.table) {
+        let mut rows = transaction.open_table(RowsTable::new(&rows_name(run[0].table)))?;
+        let mut undo = transaction.open_table(UndoTable::new(&undo_name(id, run[0].table)))?;
+        for (Write { key, value, .. }, number) in run.iter().zip(&mut numbers) {
+            let before = put(&mut rows, key, value.as_ref().map(|value| seal(key, value)).as_deref())?;
+            undo.insert((&key[..], number), before.as_deref())?;
+        }
+    }
+    Ok(())
+}
+
+/// Gives each row the value from before its first change at or after the mark. Doing so twice is harmless.
+fn undo_some(transaction: &WriteTransaction, id: OwnerId, undo: &mut Undo) -> Result<(), redb::Error> {
+    let mut bytes = 0;
+    while let Some(&table) = undo.tables.first() {
+        let mut rows = transaction.open_table(RowsTable::new(&rows_name(table)))?;
+        let mut entries = transaction.open_table(UndoTable::new(&undo_name(id, table)))?;
+        let mut undone = Vec::<(Vec<u8>, u64)>::new();
+        let mut stopped_at = None;
+        for entry in entries.range((&undo.resume_at[..], 0)..)? {
+            let (place, before) = entry?;
+            let (key, number) = place.value();
+            if undone.last().is_none_or(|(last, _)| last != key) {
+                if bytes >= UNDO_BYTES_MAX {
+                    stopped_at = Some(key.to_vec());
+                    break;
+                }
+                if number < undo.mark {
+                    continue;
+                }
+                let replaced = put(&mut rows, key, before.value())?;
+                bytes += replaced.as_deref().into_iter().chain(before.value()).map(<[u8]>::len).sum::<usize>();
+            }
+            bytes += key.len() + 64;
+            undone.push((key.to_vec(), number));
+        }
+        // A rollback of everything removes its entries all at once, which is much faster.
+        if undo.mark > 0 {
+            undone.iter().try_for_each(|(key, number)| entries.remove((&key[..], *number)).map(drop))?;
+        } else if stopped_at.is_none() {
+            transaction.delete_table(entries)?;
+        }
+        if let Some(key) = stopped_at {
+            undo.resume_at = key;
+            break;
+        }
+        undo.resume_at.clear();
+        undo.tables.remove(&table);
+    }
+    Ok(())
+}

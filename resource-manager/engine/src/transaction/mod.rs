@@ -1,0 +1,126 @@
+//! A transaction's handle: its locks here, its reads in `read`, its changes in `write` and its end in `finish`.
+
+mod finish;
+mod read;
+mod write;
+
+use std::sync::{Arc, OnceLock};
+use std::time::Duration;
+
+use parking_lot::MutexGuard;
+use unanim_host::Timestamp;
+
+pub use self::finish::Prepared;
+pub use self::read::{Purpose, Row, Scan};
+pub use self::write::Savepoint;
+use crate::locks::{Holder, Standing};
+use crate::shared::Shared;
+use crate::state::{Open, State};
+use crate::{Error, Isolation, KeyMode, Keys, Lock, Mode, Object, OwnerId, TableId, TransactionOptions};
+
+/// Dropping it rolls it back.
+///
+/// Any of its futures may be dropped half way. The caller then rolls back, wholly or to a savepoint, before going on.
+pub struct Transaction {
+    shared: Arc<Shared>,
+    id: OwnerId,
+    isolation: Isolation,
+    read_only: bool,
+    began_at: Timestamp,
+    /// Set if the engine has rolled it back.
+    doom: Arc<OnceLock<Error>>,
+    /// How many changes it has made, for savepoints.
+    changes: u64,
+    drops_tables: bool,
+    /// Set once it is no longer this handle's to roll back.
+    finished: bool,
+}
+
+impl Transaction {
+    pub(crate) fn begin(shared: Arc<Shared>, options: TransactionOptions) -> Result<Self, Error> {
+        let TransactionOptions { isolation, read_only, session, began_at } = options;
+        let read_only = read_only || isolation == Isolation::ReadUncommitted;
+        let began_at = began_at.unwrap_or_else(|| shared.clock.tick());
+        let mut state = shared.state.lock();
+        shared.check(&state)?;
+        if state.open.len() >= state.options.transactions_max {
+            return Err(Error::TooManyTransactions { limit: state.options.transactions_max });
+        }
+        let id = state.new_id();
+        let holder = Holder { owner: id, session: session.unwrap_or(id) };
+        let open = Open::new(holder, isolation, read_only);
+        let doom = open.doom.clone();
+        state.locks.register(holder, began_at, Standing::Working);
+        state.open.insert(id, open);
+        drop(state);
+        Ok(Self { shared, id, isolation, read_only, began_at, doom, changes: 0, drops_tables: false, finished: false })
+    }
+
+    pub fn id(&self) -> OwnerId {
+        self.id
+    }
+
+    /// Pass it to a retry, which then cannot lose deadlocks for ever.
+    pub fn began_at(&self) -> Timestamp {
+        self.began_at
+    }
+
+    pub fn is_read_only(&self) -> bool {
+        self.read_only
+    }
+
+    pub fn has_written(&self) -> bool {
+        self.changes > 0 || self.drops_tables
+    }
+
+    /// Fails, with the reason, if the engine has rolled the transaction back.
+    pub fn check(&self) -> Result<(), Error> {
+        self.doom.get().cloned().map_or(Ok(()), Err)
+    }
+
+    /// The engine's state, in which this transaction is sure to be active.
+    fn state(&self) -> Result<MutexGuard<'_, State>, Error> {
+        let state = self.shared.state.lock();
+        self.check()?;
+        Ok(state)
+    }
+
+    /// Rolls back for a reason that the transaction cannot survive.
+    fn abort(&self, state: &mut State, why: Error) -> Error {
+        state.abort(self.id, why.clone());
+        why
+    }
+
+    /// Locks a table until the transaction ends. A mode that lets it write also locks the instance for that.
+    pub async fn lock_table(&mut self, table: TableId, mode: Mode, limit: Duration) -> Result<(), Error> {
+        if mode.covers(Mode::RowExclusive) {
+            self.lock(Lock::Whole(Object::Instance, Mode::RowExclusive), limit).await?;
+        }
+        self.lock(Lock::Whole(Object::Table(table), mode), limit).await
+    }
+
+    async fn lock(&mut self, lock: Lock, limit: Duration) -> Result<(), Error> {
+        let requested = self.shared.request(&mut *self.state()?, self.id, lock, limit);
+        requested.granted().await
+    }
+
+    async fn lock_keys(&mut self, table: TableId, keys: Keys, mode: KeyMode, limit: Duration) -> Result<(), Error> {
+        let requested = {
+            let mut state = self.state()?;
+            let bytes_max = state.options.row_lock_bytes();
+            let keys = if state.locks.escalate(self.id, table, mode, bytes_max) { Keys::ALL } else { keys };
+            self.shared.request(&mut state, self.id, Lock::Keys(table, keys, mode), limit)
+        };
+        requested.granted().await
+    }
+}
+
+impl Drop for Transaction {
+    fn drop(&mut self) {
+        if !self.finished
+            && let Ok(mut state) = self.state()
+        {
+            state.roll_back(self.id);
+        }
+    }
+}

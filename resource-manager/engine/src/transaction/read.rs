@@ -1,0 +1,306 @@
+//! Reading, at each isolation level.
+//!
+//! | Level | Finds rows in | Locks |
+//! |---|---|---|
+//! | read uncommitted | the newest data | nothing |
+//! | read committed | the statement's snapshot | the rows claimed, and reads them again |
+//! | repeatable read | a fresh snapshot | every row found, and reads it again |
+//! | snapshot | the transaction's snapshot | the rows claimed, and fails if they have changed |
+//! | serializable | the newest committed data | the keys asked for, before it looks |
+//!
+//! A serializable transaction that is read-only reads a snapshot instead. With `SKIP LOCKED` the two locking levels
+//! lock only the rows claimed.
+
+use std::collections::btree_map;
+use std::time::Duration;
+
+use bytes::Bytes;
+use unanim_host::Timestamp;
+use unanim_wal::offload;
+
+use super::Transaction;
+use crate::state::State;
+use crate::store::Hidden;
+use crate::versions::Chain;
+use crate::window::{Seen, Window};
+use crate::{Error, Isolation, KeyMode, Keys, Lock, Mode, Object, OwnerId, TableId, Wait};
+
+/// The snapshot of a reader whose locks keep all writers out.
+pub(super) const LATEST: Timestamp = Timestamp::MAX;
+
+/// Why rows are read, which decides the locks.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Purpose {
+    Read,
+    ForShare,
+    ForUpdate,
+    Write,
+}
+
+#[derive(Debug, Clone)]
+pub struct Row {
+    pub key: Bytes,
+    pub value: Bytes,
+    pub(super) table: TableId,
+    /// The snapshot in which it has this value.
+    pub(super) as_of: Timestamp,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Source {
+    Uncommitted,
+    At(Timestamp),
+    /// A new snapshot for each window.
+    Fresh,
+}
+
+/// A walk through some keys of a table, in order. See [`Transaction::next`].
+pub struct Scan {
+    table: TableId,
+    keys: Keys,
+    wait: Wait,
+    source: Source,
+    /// The lock on each row found, before the caller sees it.
+    lock_each: Option<KeyMode>,
+    rows: btree_map::IntoIter<Bytes, Seen>,
+    rows_as_of: Timestamp,
+    /// The keys after `rows`.
+    rest: Option<Keys>,
+}
+
+impl Transaction {
+    fn reads_one_snapshot(&self) -> bool {
+        self.isolation == Isolation::Snapshot || (self.isolation == Isolation::Serializable && self.read_only)
+    }
+
+    /// The snapshot of the transaction, or under read committed of the statement. The first call takes it.
+    pub fn snapshot(&mut self) -> Result<Timestamp, Error> {
+        let mut state = self.state()?;
+        Ok(*state.transaction(self.id).snapshot.get_or_insert_with(|| self.shared.clock.tick()))
+    }
+
+    /// Takes the table lock that a purpose needs. [`Self::scan`] and [`Self::insert`] do so too.
+    pub async fn open_table(&mut self, table: TableId, purpose: Purpose, wait: Wait) -> Result<(), Error> {
+        if self.read_only && purpose != Purpose::Read {
+            return Err(Error::ReadOnly);
+        }
+        let mode = if purpose == Purpose::Write { Mode::RowExclusive } else { Mode::RowShare };
+        self.lock_table(table, mode, wait.limit()).await
+    }
+
+    pub async fn scan(&mut self, table: TableId, keys: Keys, purpose: Purpose, wait: Wait) -> Result<Scan, Error> {
+        self.open_table(table, purpose, wait).await?;
+        let mode = match (purpose, &keys) {
+            (Purpose::Read | Purpose::ForShare, _) => KeyMode::Shared,
+            (_, Keys::Range(_)) => KeyMode::Update,
+            (_, Keys::One(_)) => KeyMode::Exclusive,
+        };
+        let (source, lock_each) = match self.isolation {
+            Isolation::ReadUncommitted => (Source::Uncommitted, None),
+            level if level == Isolation::ReadCommitted || self.reads_one_snapshot() => {
+                (Source::At(self.snapshot()?), None)
+            }
+            _ if wait.skips() => (Source::Fresh, None),
+            Isolation::RepeatableRead => (Source::Fresh, Some(mode)),
+            _ => {
+                self.lock_keys(table, keys.clone(), mode, wait.limit()).await?;
+                (Source::At(LATEST), None)
+            }
+        };
+        Ok(Scan {
+            table,
+            rest: Some(keys.clone()),
+            keys,
+            wait,
+            source,
+            lock_each,
+            rows: Default::default(),
+            rows_as_of: 0,
+        })
+    }
+
+    /// The next row of a scan. Unless the purpose is to read, the caller goes on to [`Self::claim`] those it wants.
+    pub async fn next(&mut self, scan: &mut Scan) -> Result<Option<Row>, Error> {
+        loop {
+            match scan.rows.next() {
+                None => match scan.rest.take() {
+                    Some(keys) => self.fill(scan, keys).await?,
+                    None => return Ok(None),
+                },
+                Some((key, Seen::Value(value))) => {
+                    let row = Row { key, value, table: scan.table, as_of: scan.rows_as_of };
+                    let Some(mode) = scan.lock_each else { return Ok(Some(row)) };
+                    if let Some(row) = self.lock_and_refresh(row, mode, scan.wait).await? {
+                        return Ok(Some(row));
+                    }
+                }
+                Some((key, Seen::InDoubt(writer))) if !scan.wait.skips() => {
+                    self.await_outcome(writer, scan.wait.limit()).await?;
+                    self.fill(scan, scan.keys.starting_at(key)).await?;
+                }
+                Some((_, Seen::Absent | Seen::InDoubt(_))) => {}
+            }
+        }
+    }
+
+    /// Locks a row as `purpose` needs, and returns it as it is now, for the caller to judge again if it differs.
+    /// `None` if it is gone, or locked and to be skipped.
+    pub async fn claim(&mut self, row: Row, purpose: Purpose, wait: Wait) -> Result<Option<Row>, Error> {
+        match purpose {
+            Purpose::Read => Ok(Some(row)),
+            Purpose::ForShare => self.lock_and_refresh(row, KeyMode::Shared, wait).await,
+            Purpose::ForUpdate | Purpose::Write => self.lock_and_refresh(row, KeyMode::Exclusive, wait).await,
+        }
+    }
+
+    async fn lock_and_refresh(&mut self, row: Row, mode: KeyMode, wait: Wait) -> Result<Option<Row>, Error> {
+        let Row { table, key, value, as_of } = row;
+        let limit = if wait.skips() { Duration::ZERO } else { wait.limit() };
+        match self.lock_keys(table, Keys::One(key.clone()), mode, limit).await {
+            Err(Error::LockNotAvailable { lock: Lock::Keys(_, Keys::One(_), _), .. }) if wait.skips() => {
+                return Ok(None);
+            }
+            locked => locked?,
+        }
+        let known = {
+            let mut state = self.state()?;
+            self.check_unchanged(&mut state, table, &key)?;
+            match self.latest_in_memory(&state, table, &key) {
+                // A change since `as_of` would have left a chain.
+                None if as_of >= state.versions.horizon(table) => Some(Some(value)),
+                in_memory => in_memory,
+            }
+        };
+        let value = match known {
+            Some(value) => value,
+            None => self.latest(table, std::slice::from_ref(&key)).await?.pop().flatten(),
+        };
+        Ok(value.map(|value| Row { key, value, table, as_of: LATEST }))
+    }
+
+    /// Under snapshot isolation the first to change a row wins.
+    fn check_unchanged(&self, state: &mut State, table: TableId, key: &[u8]) -> Result<(), Error> {
+        let Some(snapshot) = state.transaction(self.id).snapshot.filter(|_| self.reads_one_snapshot()) else {
+            return Ok(());
+        };
+        match state.versions.chain(table, key).and_then(Chain::last_commit) {
+            Some(committed) if committed > snapshot => Err(self.abort(state, Error::WriteConflict(table))),
+            None if snapshot < state.versions.horizon(table) => Err(self.abort(state, Error::SnapshotTooOld(table))),
+            _ => Ok(()),
+        }
+    }
+
+    /// The value of a locked row, if it has a chain.
+    fn latest_in_memory(&self, state: &State, table: TableId, key: &[u8]) -> Option<Option<Bytes>> {
+        let chain = state.versions.chain(table, key)?;
+        Some(chain.intent.as_ref().map_or_else(|| chain.committed_at(LATEST), |own| own.value.clone()))
+    }
+
+    /// The values of locked rows.
+    pub(super) async fn latest(&mut self, table: TableId, keys: &[Bytes]) -> Result<Vec<Option<Bytes>>, Error> {
+        let (in_memory, store) = {
+            let mut state = self.state()?;
+            keys.iter().try_for_each(|key| self.check_unchanged(&mut state, table, key))?;
+            (keys.iter().map(|key| self.latest_in_memory(&state, table, key)).collect::<Vec<_>>(), state.store.clone())
+        };
+        let missing: Vec<_> =
+            keys.iter().zip(&in_memory).filter(|(_, it)| it.is_none()).map(|(key, _)| key.clone()).collect();
+        let mut stored = Vec::new().into_iter();
+        if !missing.is_empty() {
+            stored = offload(&*self.shared.disk, move || store.get_locked(table, &missing)).await?.into_iter();
+        }
+        Ok(in_memory.into_iter().map(|value| value.or_else(|| stored.next()).flatten()).collect())
+    }
+
+    /// Reads the first window of `keys`. Memory and the store's snapshot are taken at one instant.
+    async fn fill(&mut self, scan: &mut Scan, keys: Keys) -> Result<(), Error> {
+        let table = scan.table;
+        let (mut window, hidden, store) = {
+            let mut state = self.state()?;
+            scan.rows_as_of = match scan.source {
+                Source::Uncommitted => LATEST,
+                Source::At(snapshot) => snapshot,
+                Source::Fresh => self.shared.clock.tick(),
+            };
+            if scan.rows_as_of < state.versions.horizon(table) {
+                return Err(self.abort(&mut state, Error::SnapshotTooOld(table)));
+            }
+            let dirty = scan.source == Source::Uncommitted;
+            let reader = Reader { state: &state, id: self.id, snapshot: scan.rows_as_of, dirty };
+            (reader.memory(table, &keys), reader.hidden(table), state.store.clone())
+        };
+        if matches!(keys, Keys::Range(_)) || window.rows.is_empty() {
+            let in_memory = window;
+            window = offload(&*self.shared.disk, move || store.window(table, &keys, &hidden)).await?;
+            window.cover_with(in_memory);
+        } else {
+            // Long runs of lookups that memory answers must not keep the thread to themselves.
+            tokio::task::coop::consume_budget().await;
+        }
+        scan.rest = window.next.map(|next| scan.keys.starting_at(next));
+        scan.rows = window.rows.into_iter();
+        Ok(())
+    }
+
+    /// Waits as for a lock, so that the wait has a timeout and shows among the others.
+    async fn await_outcome(&mut self, writer: OwnerId, limit: Duration) -> Result<(), Error> {
+        let requested = {
+            let mut state = self.state()?;
+            if !state.open.contains_key(&writer) {
+                return Ok(());
+            }
+            state.locks.grant(writer, Lock::Whole(Object::Outcome(writer), Mode::Exclusive));
+            self.shared.request(&mut state, self.id, Lock::Whole(Object::Outcome(writer), Mode::Share), limit)
+        };
+        requested.granted().await
+    }
+}
+
+/// Decides what one transaction sees of the others' work.
+struct Reader<'a> {
+    state: &'a State,
+    id: OwnerId,
+    snapshot: Timestamp,
+    dirty: bool,
+}
+
+impl Reader<'_> {
+    fn sees(&self, writer: OwnerId) -> bool {
+        self.dirty || writer == self.id
+    }
+
+    fn in_doubt(&self, writer: OwnerId) -> bool {
+        self.state.open[&writer].in_doubt_from.is_some_and(|earliest| earliest <= self.snapshot)
+    }
+
+    fn hidden(&self, table: TableId) -> Vec<Hidden> {
+        let writers = self.state.outgrown.iter().copied();
+        writers
+            .filter(|&writer| !self.sees(writer) && self.state.open[&writer].changes.stored_tables.contains(&table))
+            .map(|writer| Hidden { transaction: writer, in_doubt: self.in_doubt(writer) })
+            .collect()
+    }
+
+    fn memory(&self, table: TableId, keys: &Keys) -> Window {
+        let mut window = Window::default();
+        let mut left_to_store = Vec::new();
+        for (key, chain) in self.state.versions.chains(table, keys) {
+            let seen = match &chain.intent {
+                Some(intent) if self.sees(intent.writer) => intent.value.clone().into(),
+                Some(intent) if self.in_doubt(intent.writer) => Seen::InDoubt(intent.writer),
+                // The chain may be based on the writer's own earlier change. The store has the committed value.
+                Some(intent) if chain.last_commit().is_none() && self.state.outgrown.contains(&intent.writer) => {
+                    // It counts towards the window's size all the same, which bounds the time under the mutex.
+                    left_to_store.push(key);
+                    Seen::Absent
+                }
+                _ => chain.committed_at(self.snapshot).into(),
+            };
+            if !window.push(key.clone(), seen) {
+                break;
+            }
+        }
+        left_to_store.into_iter().for_each(|key| drop(window.rows.remove(key)));
+        window
+    }
+}
