@@ -1,0 +1,171 @@
+//! A client that uses the node alone: its variables, its local transaction or XA branch, and its own locks.
+
+mod local;
+mod locks;
+mod xa;
+
+use std::sync::Arc;
+
+use tokio_util::sync::CancellationToken;
+use unanim_engine::SessionId;
+use unanim_host::Timestamp;
+use unanim_proto::{Error, SqlState, Value, Xid};
+use unanim_sql::{Control, Modes, Output, Patience, Query, Scope, Setting, Statement};
+
+use self::local::Local;
+use self::locks::SessionLocks;
+use crate::variables::Variables;
+use crate::{Node, Result};
+
+/// Dropping it rolls back its transaction, and its branch unless that is prepared, and releases its locks.
+pub struct Session {
+    node: Arc<Node>,
+    id: SessionId,
+    variables: Variables,
+    /// From `SET TRANSACTION`, for the next transaction alone.
+    next: Modes,
+    /// The age of a transaction that was rolled back by a conflict, which the next one inherits.
+    retry_began_at: Option<Timestamp>,
+    /// Declared before `locks`, so that it is rolled back before those go.
+    local: Option<Local>,
+    branch: Option<Xid>,
+    locks: SessionLocks,
+    /// Set by `COMMIT RELEASE` or `ROLLBACK RELEASE`.
+    released: bool,
+}
+
+impl Session {
+    pub fn new(node: Arc<Node>) -> Self {
+        let (id, variables) = (node.engine().new_session(), *node.globals.lock());
+        Self {
+            node,
+            id,
+            variables,
+            next: Modes::default(),
+            retry_began_at: None,
+            local: None,
+            branch: None,
+            locks: SessionLocks::default(),
+            released: false,
+        }
+    }
+
+    pub fn in_transaction(&self) -> bool {
+        self.local.is_some() || self.branch.is_some()
+    }
+
+    /// Whether a session on a restarted node would behave differently, apart from the transaction.
+    pub fn is_customized(&self) -> bool {
+        self.variables != self.node.defaults || self.next != Modes::default() || !self.locks.is_empty() || self.released
+    }
+
+    pub async fn execute(&mut self, sql: &str, parameters: &[Value], cancel: CancellationToken) -> Result<Output> {
+        if self.released {
+            return Err(
+                Error::new(SqlState::UNREACHABLE, "RELEASE has ended the session; connect again").retryable(false)
+            );
+        }
+        let node = self.node.clone();
+        let patience = self.variables.patience(cancel);
+        let _announced = node.announce(self.id, &patience);
+        let statement = node.database.prepare(sql, parameters).await;
+        if !matches!(statement, Ok(Statement::Control(Control::Begin(_) | Control::End { .. }))) {
+            self.check_local()?;
+        }
+        let statement = statement?;
+        if let Statement::Control(control) = &statement
+            && let Some(result) = node.inspect(control, &self.variables).await
+        {
+            return result;
+        }
+        self.detach_finished_branch();
+        let result = match statement {
+            Statement::Control(Control::Xa(xa)) => self.xa(xa).await.map(|()| Output::default()),
+            statement if self.branch.is_some() => self.in_branch(statement, parameters, &patience).await,
+            Statement::Query(query) => self.query(query, parameters, &patience).await,
+            Statement::Schema(change) => self.change_schema(&change, &patience).await.map(|()| Output::default()),
+            Statement::Control(control) => self.control(control, &patience).await.map(|()| Output::default()),
+        };
+        self.detach_finished_branch();
+        result
+    }
+
+    async fn query(&mut self, query: Arc<Query>, parameters: &[Value], patience: &Patience) -> Result<Output> {
+        self.locks.admit_query(&query)?;
+        let node = self.node.clone();
+        if let Some(work) = self.work()? {
+            return work.run(&node.database, query, parameters, patience).await;
+        }
+        let options = self.take_options(Modes::default())?;
+        let result = node.run_alone(query, parameters, options, patience).await;
+        if result.as_ref().is_err_and(|error| error.sqlstate().ends_transaction()) {
+            self.retry_began_at = options.began_at;
+        }
+        result
+    }
+
+    async fn change_schema(&mut self, change: &unanim_sql::SchemaChange, patience: &Patience) -> Result<()> {
+        self.locks.admit_schema_change(change)?;
+        if self.is_read_only() {
+            return Err(Error::new(SqlState::READ_ONLY, "a read-only transaction cannot change the schema"));
+        }
+        self.commit().await?;
+        self.next = Modes::default();
+        self.node.database.change_schema(self.id, change, patience).await?;
+        self.locks.forget_tables(change.tables());
+        Ok(())
+    }
+
+    async fn control(&mut self, control: Control, patience: &Patience) -> Result<()> {
+        match control {
+            Control::Begin(modes) => self.begin(modes).await,
+            Control::End { commit, chain, release } => self.end(commit, chain, release).await,
+            Control::SetTransaction(None, modes) => self.set_next_modes(modes),
+            Control::SetTransaction(Some(Scope::Session), modes) => {
+                self.variables.set_modes(modes);
+                Ok(())
+            }
+            Control::SetTransaction(Some(Scope::Global), modes) => {
+                self.node.globals.lock().set_modes(modes);
+                Ok(())
+            }
+            Control::Set(settings) => self.set(&settings).await,
+            Control::LockTables(tables) => self.lock_tables(tables, patience).await,
+            Control::UnlockTables => self.unlock_tables().await,
+            Control::FlushTablesWithReadLock => self.lock_against_writes(patience).await,
+            Control::LockInstance => self.lock_for_backup(patience).await,
+            Control::UnlockInstance => {
+                self.locks.unlock_instance();
+                Ok(())
+            }
+            savepoint => self.local_savepoint(savepoint).await,
+        }
+    }
+
+    /// Sets all of the variables, or none.
+    async fn set(&mut self, settings: &[Setting]) -> Result<()> {
+        let apply = |session: &mut Variables, globals: &mut Variables, defaults: &Variables| {
+            settings.iter().try_for_each(|setting| match setting.scope {
+                Scope::Session => session.set(setting, globals),
+                Scope::Global => globals.set(setting, defaults),
+            })
+        };
+        let (mut trial, mut globals) = (self.variables, *self.node.globals.lock());
+        apply(&mut trial, &mut globals, &self.node.defaults)?;
+        if trial.autocommit && !self.variables.autocommit {
+            if self.branch.is_some() {
+                return Err(Error::new(SqlState::XA_WRONG_STATE, "turning autocommit on would end the branch"));
+            }
+            self.commit().await?;
+        }
+        apply(&mut self.variables, &mut self.node.globals.lock(), &self.node.defaults)
+    }
+}
+
+impl Drop for Session {
+    fn drop(&mut self) {
+        if self.branch.is_some() {
+            self.node.branches.expire(|tenure| tenure.connection == Some(self.id));
+        }
+    }
+}

@@ -1,0 +1,95 @@
+//! A transaction that spans statements, whether it is a session's own or a branch.
+
+use std::sync::Arc;
+
+use unanim_engine::{Savepoint, Transaction};
+use unanim_proto::{Error, SqlState, Value};
+use unanim_sql::{Database, Output, Patience, Query};
+
+use crate::Result;
+
+const SAVEPOINTS_MAX: usize = 10_000;
+
+pub struct Work {
+    pub transaction: Transaction,
+    /// Oldest first.
+    savepoints: Vec<(String, Savepoint)>,
+    used: bool,
+    /// Why the engine rolled it back, once the client has been told.
+    lost: Option<Error>,
+}
+
+impl Work {
+    pub fn new(transaction: Transaction) -> Self {
+        Self { transaction, savepoints: Vec::new(), used: false, lost: None }
+    }
+
+    /// Whether any statement has run in it.
+    pub fn is_used(&self) -> bool {
+        self.used
+    }
+
+    /// Whether the client has been told that it is rolled back.
+    pub fn is_lost(&self) -> bool {
+        self.lost.is_some()
+    }
+
+    /// Fails if the engine has rolled it back: with the cause the first time, and with 25P02 after that.
+    pub fn check(&mut self, database: &Database) -> Result<()> {
+        if let Some(cause) = &self.lost {
+            return Err(cause.leading_to(SqlState::ROLLBACK_ONLY, "the transaction has been rolled back"));
+        }
+        self.transaction.check().map_err(|cause| self.lost.insert(database.error(cause)).clone())
+    }
+
+    pub async fn run(
+        &mut self,
+        database: &Database,
+        query: Arc<Query>,
+        parameters: &[Value],
+        patience: &Patience,
+    ) -> Result<Output> {
+        self.check(database)?;
+        self.used = true;
+        let result = database.run(&mut self.transaction, query, parameters, patience).await;
+        self.check(database)?;
+        result
+    }
+
+    /// As in MySQL and Oracle, a savepoint replaces an earlier one of the same name.
+    pub fn set_savepoint(&mut self, name: String) -> Result<()> {
+        self.savepoints.retain(|(earlier, _)| *earlier != name);
+        if self.savepoints.len() >= SAVEPOINTS_MAX {
+            return Err(Error::new(
+                SqlState::LIMIT_EXCEEDED,
+                format!("a transaction may have {SAVEPOINTS_MAX} savepoints"),
+            ));
+        }
+        self.used = true;
+        self.savepoints.push((name, self.transaction.savepoint()));
+        Ok(())
+    }
+
+    /// Keeps the savepoint, and drops those after it.
+    pub async fn roll_back_to(&mut self, database: &Database, name: &str) -> Result<()> {
+        let index = self.find(name)?;
+        self.savepoints.truncate(index + 1);
+        let result = self.transaction.roll_back_to(self.savepoints[index].1).await;
+        self.check(database)?;
+        result.map_err(|error| database.error(error))
+    }
+
+    /// Drops the savepoint and those after it.
+    pub fn release_savepoint(&mut self, name: &str) -> Result<()> {
+        self.savepoints.truncate(self.find(name)?);
+        Ok(())
+    }
+
+    fn find(&self, name: &str) -> Result<usize> {
+        self.savepoints.iter().rposition(|(it, _)| it == name).ok_or_else(|| no_savepoint(name))
+    }
+}
+
+pub fn no_savepoint(name: &str) -> Error {
+    Error::new(SqlState::NO_SAVEPOINT, format!("savepoint {name:?} does not exist"))
+}
