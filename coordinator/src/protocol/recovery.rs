@@ -1,0 +1,32 @@
+//! What to do with a prepared branch that a scan has found.
+
+use unanim_host::Timestamp;
+
+/// What is known about the branch. The questions must be asked in this order: only once a transaction has no owner is
+/// it certain that no decision is still to come.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Finding {
+    /// It does not carry this decision log's identity.
+    Foreign,
+    /// Its transaction is still being driven.
+    Owned,
+    /// It has no owner. This is its durable commit timestamp, if the log has one.
+    Orphan(Option<Timestamp>),
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Resolution {
+    Leave,
+    Commit(Timestamp),
+    RollBack,
+}
+
+pub fn resolve(finding: Finding) -> Resolution {
+    match finding {
+        Finding::Foreign | Finding::Owned => Resolution::Leave,
+        // The decision was retired, so the scan is stale, or the participant has gone back to an older state.
+        Finding::Orphan(Some(timestamp)) => Resolution::Commit(timestamp),
+        // Presumed abort.
+        Finding::Orphan(None) => Resolution::RollBack,
+    }
+}

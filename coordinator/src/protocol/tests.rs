@@ -1,0 +1,175 @@
+use unanim_proto::{Error, Outcome, SqlState};
+
+use super::*;
+use crate::ResourceName;
+
+fn name(text: &str) -> ResourceName {
+    text.parse().unwrap()
+}
+
+fn voter(resource: &str) -> Voter {
+    Voter { resource: name(resource), identity: resource.into() }
+}
+
+fn yes(resource: &str, timestamp: u64) -> Input {
+    Input::Voted(name(resource), Ok(Vote { timestamp, prepared_by: Some(resource.into()) }))
+}
+
+fn read_only(resource: &str, timestamp: u64) -> Input {
+    Input::Voted(name(resource), Ok(Vote { timestamp, prepared_by: None }))
+}
+
+fn error(sqlstate: SqlState) -> Error {
+    Error::new(sqlstate, "test")
+}
+
+/// A transaction that has run a statement on each resource, writing or not.
+fn after(statements: &[(&str, bool)]) -> Transaction {
+    let mut transaction = Transaction::begin();
+    for &(resource, wrote) in statements {
+        transaction.start_statement(Ok(name(resource))).unwrap();
+        assert_eq!(transaction.handle(Input::Executed(Ok(wrote))), []);
+    }
+    transaction
+}
+
+fn refusal(effects: &[Effect]) -> (SqlState, Option<Outcome>) {
+    let Some(Effect::Answer(Err(error))) = effects.last() else { panic!("no refusal in {effects:?}") };
+    (error.sqlstate(), error.outcome())
+}
+
+#[test]
+fn two_writers_commit_at_the_largest_vote_and_retire_after_both_acknowledge() {
+    let mut it = after(&[("a", true), ("b", true), ("c", false)]);
+    assert_eq!(it.handle(Input::Commit), ["a", "b", "c"].map(|it| Effect::Prepare(name(it))));
+    assert_eq!(it.handle(yes("a", 7)), []);
+    assert_eq!(it.handle(read_only("c", 9)), []);
+    assert_eq!(it.handle(yes("b", 5)), [Effect::Decide(9, vec![voter("a"), voter("b")])]);
+
+    let deliver = |resource, after| Effect::Deliver { voter: voter(resource), timestamp: 9, after };
+    let answer = Effect::Answer(Ok(Protocol::TwoPhase));
+    assert_eq!(
+        it.handle(Input::Decided(Ok(()))),
+        [deliver("a", None), deliver("b", None), Effect::Release(name("c"), 9), answer]
+    );
+
+    let lost = error(SqlState::UNREACHABLE);
+    assert_eq!(it.handle(Input::Delivered(voter("a"), Ok(()))), []);
+    assert_eq!(it.handle(Input::Delivered(voter("b"), Err(lost.clone()))), [deliver("b", Some(lost))]);
+    assert_eq!(it.handle(Input::Delivered(voter("b"), Ok(()))), [Effect::Retire]);
+    assert!(it.is_done());
+}
+
+#[test]
+fn a_lone_writer_commits_only_after_the_readers_have_answered() {
+    let mut it = after(&[("a", true), ("b", false)]);
+    assert_eq!(it.handle(Input::Commit), [Effect::Prepare(name("b"))]);
+    assert_eq!(it.handle(read_only("b", 4)), [Effect::CommitAlone(name("a"), 4)]);
+    let effects = it.handle(Input::CommittedAlone(Ok(6)));
+    assert_eq!(effects, [Effect::Release(name("b"), 6), Effect::Answer(Ok(Protocol::OnePhase))]);
+}
+
+#[test]
+fn a_reader_that_prepares_after_all_makes_it_two_phase() {
+    let mut it = after(&[("a", true), ("b", false)]);
+    it.handle(Input::Commit);
+    assert_eq!(it.handle(yes("b", 1)), [Effect::Prepare(name("a"))]);
+    assert_eq!(it.handle(yes("a", 2)), [Effect::Decide(2, vec![voter("b"), voter("a")])]);
+}
+
+#[test]
+fn a_lost_vote_is_a_rollback_but_a_lost_one_phase_answer_is_unknown() {
+    let mut it = after(&[("a", true), ("b", true)]);
+    it.handle(Input::Commit);
+    let effects = it.handle(Input::Voted(name("a"), Err(error(SqlState::OUTCOME_UNKNOWN))));
+    assert_eq!(refusal(&effects), (SqlState::IO_ERROR, Some(Outcome::RolledBack)));
+
+    let mut it = after(&[("a", true)]);
+    it.handle(Input::Commit);
+    let effects = it.handle(Input::CommittedAlone(Err(error(SqlState::OUTCOME_UNKNOWN))));
+    assert_eq!(refusal(&effects), (SqlState::OUTCOME_UNKNOWN, Some(Outcome::Unknown)));
+}
+
+#[test]
+fn any_failed_statement_forbids_the_commit() {
+    let failures: [fn(&mut Transaction); 3] = [
+        |it| drop(it.start_statement(Err(error(SqlState::UNDEFINED_OBJECT)))),
+        |it| {
+            drop((it.start_statement(Ok(name("b"))), it.handle(Input::Executed(Err(error(SqlState::CHECK_VIOLATION))))))
+        },
+        |it| {
+            drop((
+                it.start_statement(Ok(name("b"))),
+                it.start_statement(Ok(name("a"))),
+                it.handle(Input::Executed(Ok(true))),
+            ))
+        },
+    ];
+    for fail in failures {
+        let mut it = after(&[("a", true)]);
+        fail(&mut it);
+        assert_eq!(it.start_statement(Ok(name("a"))).unwrap_err().sqlstate(), "25P02");
+        assert_eq!(refusal(&it.handle(Input::Commit)), (SqlState::ROLLBACK_ONLY, Some(Outcome::RolledBack)));
+    }
+}
+
+#[test]
+fn a_deadlock_rolls_back_every_branch_at_once() {
+    let mut it = after(&[("a", true)]);
+    it.start_statement(Ok(name("b"))).unwrap();
+    let lost = error(SqlState::DEADLOCK);
+    assert_eq!(it.handle(Input::Executed(Err(lost.clone()))), [Effect::RollBack(vec![name("a"), name("b")], lost)]);
+    assert_eq!(refusal(&it.handle(Input::Commit)), (SqlState::DEADLOCK, Some(Outcome::RolledBack)));
+}
+
+/// Walks every order of every answer that the world can give, with a timeout at every point.
+#[test]
+fn no_order_of_events_both_commits_and_rolls_back() {
+    fn walk(it: &Transaction, awaited: &[Vec<Input>], history: &[Effect], synced: bool, ends: &mut usize) {
+        let seen = |test: fn(&Effect) -> bool| history.iter().any(test);
+        let rolled_back = seen(|it| matches!(it, Effect::RollBack(..)));
+        assert!(!(rolled_back && seen(|it| matches!(it, Effect::Decide(..)))), "{history:?}");
+        assert!(synced || !seen(|it| matches!(it, Effect::Deliver { .. } | Effect::Answer(Ok(_)))), "{history:?}");
+        if awaited.is_empty() {
+            assert_eq!(history.iter().filter(|it| matches!(it, Effect::Answer(_))).count(), 1, "{history:?}");
+            assert_eq!(seen(|it| *it == Effect::Retire), synced, "{history:?}");
+            *ends += 1;
+        }
+        for (index, answers) in awaited.iter().enumerate() {
+            for input in answers {
+                let (mut it, mut awaited) = (it.clone(), awaited.to_vec());
+                awaited.remove(index);
+                let effects = it.handle(input.clone());
+                awaited.extend(effects.iter().filter_map(possible_answers));
+                let synced = synced || matches!(input, Input::Decided(Ok(())));
+                walk(&it, &awaited, &[history, &effects].concat(), synced, ends);
+            }
+        }
+    }
+
+    fn possible_answers(effect: &Effect) -> Option<Vec<Input>> {
+        let lost = || error(SqlState::UNREACHABLE);
+        match effect {
+            Effect::Prepare(resource) => Some(vec![yes(resource, 1), Input::Voted(resource.clone(), Err(lost()))]),
+            Effect::Decide(..) => Some(vec![Input::Decided(Ok(())), Input::Decided(Err(lost()))]),
+            Effect::Deliver { voter, after, .. } => {
+                let failure = after.is_none().then(|| Input::Delivered(voter.clone(), Err(lost())));
+                Some(failure.into_iter().chain([Input::Delivered(voter.clone(), Ok(()))]).collect())
+            }
+            _ => None,
+        }
+    }
+
+    let mut ends = 0;
+    let events = [vec![Input::Commit], vec![Input::Abort(error(SqlState::CANCELLED))]];
+    walk(&after(&[("a", true), ("b", true), ("c", true)]), &events, &[], false, &mut ends);
+    assert!(ends > 1_000, "only {ends} histories were walked");
+}
+
+#[test]
+fn recovery_touches_only_orphans_and_presumes_abort() {
+    assert_eq!(resolve(Finding::Foreign), Resolution::Leave);
+    assert_eq!(resolve(Finding::Owned), Resolution::Leave);
+    assert_eq!(resolve(Finding::Orphan(Some(3))), Resolution::Commit(3));
+    assert_eq!(resolve(Finding::Orphan(None)), Resolution::RollBack);
+}
