@@ -1,0 +1,169 @@
+//! The shell on a coordinator: `@NAME`, `USE`, and global transactions.
+
+use unanim_client::{Client, Error, Isolation, SqlState, Transaction, TransactionOptions};
+use unanim_sql::{Control, Modes};
+
+use super::reply::Reply;
+
+pub struct GlobalShell {
+    client: Client,
+    default: String,
+    open: Option<Open>,
+}
+
+enum Open {
+    Going(Transaction),
+    /// A BEGIN that failed counts too, though it has no transaction. Otherwise the statements meant for it would each
+    /// commit by themselves.
+    Failed(Option<Transaction>, Error),
+}
+
+impl GlobalShell {
+    pub async fn connect(address: &str) -> Result<Self, Error> {
+        Ok(Self { client: Client::connect(address).await?, default: String::new(), open: None })
+    }
+
+    pub fn in_transaction(&self) -> bool {
+        self.open.is_some()
+    }
+
+    pub async fn run(&mut self, statement: Result<String, Error>, cancel: impl Future<Output = ()>) -> Reply {
+        let result = async { self.dispatch(&statement?, cancel).await }.await;
+        // Also for errors that the coordinator never saw.
+        result.unwrap_or_else(|error| {
+            self.open = match self.open.take() {
+                Some(Open::Going(transaction)) => Some(Open::Failed(Some(transaction), error.clone())),
+                other => other,
+            };
+            error.into()
+        })
+    }
+
+    async fn dispatch(&mut self, statement: &str, cancel: impl Future<Output = ()>) -> Result<Reply, Error> {
+        let (first, rest) = statement.split_once(char::is_whitespace).unwrap_or((statement, ""));
+        if let Some(resource) = first.strip_prefix('@') {
+            return self.execute(resource, rest.trim_start(), cancel).await;
+        }
+        if first.eq_ignore_ascii_case("USE") {
+            return self.choose(rest.trim().trim_start_matches('@')).await;
+        }
+        match Control::parse(statement)? {
+            Some(Control::Begin(modes)) => self.begin(modes).await,
+            Some(Control::End { chain: Some(true), .. } | Control::End { release: Some(true), .. }) => {
+                Err(unsupported("AND CHAIN and RELEASE are"))
+            }
+            Some(Control::End { commit: true, .. }) => Ok(self.commit().await),
+            Some(Control::End { commit: false, .. }) => self.rollback().await,
+            Some(Control::Savepoint(_) | Control::RollbackTo(_) | Control::ReleaseSavepoint(_)) => {
+                Err(unsupported("savepoints are"))
+            }
+            _ => self.execute(&self.default, statement, cancel).await,
+        }
+    }
+
+    async fn execute(&self, resource: &str, sql: &str, cancel: impl Future<Output = ()>) -> Result<Reply, Error> {
+        let (resource, if_cancelled) = match &self.open {
+            Some(Open::Failed(_, cause)) => return Err(rollback_only(cause)),
+            _ if resource.is_empty() => {
+                let known = self.client.resources().await?.join(", ");
+                let message = format!("put @NAME before the statement, or say USE NAME; the resources are {known}");
+                return Err(Error::new(SqlState::UNDEFINED_OBJECT, message));
+            }
+            Some(Open::Going(transaction)) => (transaction.on(resource), SqlState::CANCELLED),
+            None => (self.client.on(resource), SqlState::OUTCOME_UNKNOWN),
+        };
+        let result = tokio::select! {
+            result = resource.query(sql, ()) => result?,
+            () = cancel => return Err(Error::new(if_cancelled, "the statement was cancelled before its answer came")),
+        };
+        let rows = result.iter().map(|row| row.values().to_vec()).collect();
+        Ok(Reply::of_statement(result.columns().to_vec(), rows, result.affected()))
+    }
+
+    async fn choose(&mut self, resource: &str) -> Result<Reply, Error> {
+        // If this fails, later statements must not go to the resource that the user meant to leave.
+        self.default.clear();
+        let known = self.client.resources().await?;
+        if !known.iter().any(|name| name == resource) {
+            let message = format!("there is no resource {resource:?}; the resources are {}", known.join(", "));
+            return Err(Error::new(SqlState::UNDEFINED_OBJECT, message));
+        }
+        self.default = resource.to_owned();
+        Ok(Reply::Done)
+    }
+
+    async fn begin(&mut self, modes: Modes) -> Result<Reply, Error> {
+        if let Some(Open::Going(_)) = self.open {
+            return Err(Error::new(SqlState::TRANSACTION_ACTIVE, "a transaction is open already"));
+        }
+        self.rollback().await?;
+        match async { self.client.begin_with(options(modes)?).await }.await {
+            Ok(transaction) => {
+                let reply = Reply::Begun { transaction: transaction.id().to_owned() };
+                self.open = Some(Open::Going(transaction));
+                Ok(reply)
+            }
+            Err(error) => {
+                self.open = Some(Open::Failed(None, error.clone()));
+                Err(error)
+            }
+        }
+    }
+
+    async fn commit(&mut self) -> Reply {
+        match self.open.take() {
+            Some(Open::Going(transaction)) => {
+                let id = transaction.id().to_owned();
+                match transaction.commit().await {
+                    Ok(protocol) => Reply::Committed { transaction: id, protocol },
+                    Err(error) => Reply::Failed { transaction: Some(id), error },
+                }
+            }
+            Some(Open::Failed(transaction, cause)) => {
+                let id = transaction.as_ref().map(|it| it.id().to_owned());
+                if let Some(transaction) = transaction {
+                    let _ = transaction.rollback().await;
+                }
+                Reply::Failed {
+                    transaction: id,
+                    error: cause.leading_to(SqlState::ROLLBACK_ONLY, "rolled back after an error").rolled_back(),
+                }
+            }
+            None => Error::new(SqlState::NO_TRANSACTION, "no transaction is open, so there is nothing to commit")
+                .rolled_back()
+                .into(),
+        }
+    }
+
+    pub async fn rollback(&mut self) -> Result<Reply, Error> {
+        let Some(Open::Going(transaction) | Open::Failed(Some(transaction), _)) = self.open.take() else {
+            return Ok(Reply::Done);
+        };
+        let id = transaction.id().to_owned();
+        transaction.rollback().await.map(|()| Reply::RolledBack { transaction: id })
+    }
+}
+
+fn options(modes: Modes) -> Result<TransactionOptions, Error> {
+    use unanim_sql::Isolation as Named;
+    let level = match modes.isolation {
+        _ if modes.consistent_snapshot || modes.read_only == Some(true) => {
+            return Err(unsupported("READ ONLY and snapshots are"));
+        }
+        None => return Ok(TransactionOptions::default()),
+        Some(Named::Snapshot) => return Err(unsupported("snapshots are")),
+        Some(Named::ReadUncommitted) => Isolation::ReadUncommitted,
+        Some(Named::ReadCommitted) => Isolation::ReadCommitted,
+        Some(Named::RepeatableRead) => Isolation::RepeatableRead,
+        Some(Named::Serializable) => Isolation::Serializable,
+    };
+    Ok(TransactionOptions::default().isolation(level))
+}
+
+fn unsupported(what: &str) -> Error {
+    Error::new(SqlState::NOT_SUPPORTED, format!("{what} not supported in a global transaction"))
+}
+
+fn rollback_only(cause: &Error) -> Error {
+    cause.leading_to(SqlState::ROLLBACK_ONLY, "an earlier statement failed, so the transaction can only roll back")
+}

@@ -1,0 +1,186 @@
+//! Cuts a stream of bytes into statements, as soon as each one's semicolon has been read.
+//!
+//! It follows PostgreSQL's rules for quotes, dollar quotes and nested comments. Comments become spaces.
+
+use unanim_proto::{Error, SqlState};
+
+/// Above what any server accepts, so it only bounds our memory.
+const STATEMENT_BYTES_MAX: usize = 16 << 20;
+
+const BYTE_ORDER_MARK: &[u8] = b"\xEF\xBB\xBF";
+
+#[derive(Default)]
+enum Within {
+    #[default]
+    Code,
+    /// In `E'…'`, a backslash escapes what follows.
+    Quotes {
+        quote: u8,
+        escapes: bool,
+        escaped: bool,
+    },
+    /// `from` is where the content starts.
+    Dollars {
+        tag: Vec<u8>,
+        from: usize,
+    },
+    LineComment,
+    BlockComment {
+        depth: usize,
+    },
+}
+
+#[derive(Default)]
+pub struct Splitter {
+    text: Vec<u8>,
+    within: Within,
+    /// The last byte, unless it has been used up as the end of a pair such as `/*`.
+    previous: u8,
+    /// Whether the string that just closed was an `E'…'` one, which a doubled quote then continues.
+    had_escapes: bool,
+    /// Where a `$` stands that may yet open a dollar quote.
+    dollar: Option<usize>,
+    too_long: bool,
+}
+
+fn is_word(byte: u8) -> bool {
+    byte.is_ascii_alphanumeric() || byte == b'_' || !byte.is_ascii()
+}
+
+impl Splitter {
+    /// Whether part of a statement has been read.
+    pub fn is_started(&self) -> bool {
+        !self.text.trim_ascii().is_empty() || matches!(self.within, Within::BlockComment { .. })
+    }
+
+    /// Returns a statement if this byte ends one.
+    pub fn push(&mut self, byte: u8) -> Option<Result<String, Error>> {
+        if matches!(self.within, Within::Code) && byte == b';' {
+            return self.finish();
+        }
+        if self.text.len() >= STATEMENT_BYTES_MAX {
+            self.forget_text();
+        }
+        let previous = std::mem::replace(&mut self.previous, byte);
+        let is_comment = matches!(self.within, Within::LineComment | Within::BlockComment { .. });
+        self.text.push(if is_comment && byte != b'\n' { b' ' } else { byte });
+        match &mut self.within {
+            Within::Code => self.read_code(previous, byte),
+            Within::Quotes { escaped: escaped @ true, .. } => *escaped = false,
+            Within::Quotes { escapes: true, escaped, .. } if byte == b'\\' => *escaped = true,
+            Within::Quotes { quote, escapes, .. } if byte == *quote => {
+                (self.had_escapes, self.within) = (*escapes, Within::Code)
+            }
+            Within::Dollars { tag, from } if self.text[*from..].ends_with(tag) => self.within = Within::Code,
+            Within::LineComment if matches!(byte, b'\n' | b'\r') => self.within = Within::Code,
+            Within::BlockComment { depth } if matches!(&[previous, byte], b"/*" | b"*/") => {
+                *depth = if byte == b'*' { *depth + 1 } else { *depth - 1 };
+                self.previous = b' ';
+                if *depth == 0 {
+                    self.within = Within::Code;
+                }
+            }
+            _ => {}
+        }
+        None
+    }
+
+    fn read_code(&mut self, previous: u8, byte: u8) {
+        let (end, dollar) = (self.text.len(), self.dollar.take());
+        let word_before = |at: usize| self.text[..at].last().is_some_and(|&it| is_word(it) || it == b'$');
+        match (previous, byte) {
+            (b'-', b'-') | (b'/', b'*') => {
+                self.text[end.saturating_sub(2)..].fill(b' ');
+                self.previous = b' ';
+                self.within = if byte == b'-' { Within::LineComment } else { Within::BlockComment { depth: 1 } };
+            }
+            (_, b'\'' | b'"') => {
+                let prefixed = matches!(previous, b'e' | b'E') && !word_before(end.saturating_sub(2));
+                let escapes = byte == b'\'' && (prefixed || (previous == b'\'' && self.had_escapes));
+                self.within = Within::Quotes { quote: byte, escapes, escaped: false };
+            }
+            (_, b'$') => match dollar {
+                Some(start) => self.within = Within::Dollars { tag: self.text[start..].to_vec(), from: end },
+                None => self.dollar = (!word_before(end - 1)).then_some(end - 1),
+            },
+            // `$1` is a parameter.
+            (b'$', b'0'..=b'9') => {}
+            _ if is_word(byte) => self.dollar = dollar,
+            _ => {}
+        }
+        if self.text == BYTE_ORDER_MARK {
+            self.text.clear();
+        }
+    }
+
+    /// Keeps only what is needed to find the statement's end.
+    fn forget_text(&mut self) {
+        let kept = if let Within::Dollars { tag, from } = &mut self.within {
+            *from = 0;
+            tag.len() - 1
+        } else {
+            2
+        };
+        self.text.drain(..self.text.len() - kept);
+        (self.dollar, self.too_long) = (None, true);
+    }
+
+    /// Returns what has been read since the last statement, unless it is blank.
+    pub fn finish(&mut self) -> Option<Result<String, Error>> {
+        let Self { text, within, too_long, .. } = std::mem::take(self);
+        if too_long {
+            let message = format!("the statement is longer than {} MiB", STATEMENT_BYTES_MAX >> 20);
+            return Some(Err(Error::new(SqlState::LIMIT_EXCEEDED, message)));
+        }
+        if matches!(within, Within::BlockComment { .. }) {
+            return Some(Err(Error::new(SqlState::SYNTAX, "a comment is not closed")));
+        }
+        let text = Some(text.trim_ascii()).filter(|text| !text.is_empty())?;
+        // UTF-16 without a mark is full of zeros, and otherwise passes for UTF-8.
+        let text = std::str::from_utf8(text).ok().filter(|text| !text.contains('\0'));
+        Some(
+            text.map(str::to_owned)
+                .ok_or_else(|| Error::new(SqlState::INVALID_ENCODING, "the statement is not UTF-8 text")),
+        )
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn split(script: impl AsRef<[u8]>) -> Vec<String> {
+        let mut splitter = Splitter::default();
+        let mut statements: Vec<_> = script.as_ref().iter().filter_map(|&byte| splitter.push(byte)).collect();
+        statements.extend(splitter.finish());
+        statements.into_iter().map(|it| it.unwrap_or_else(|error| error.sqlstate().to_string())).collect()
+    }
+
+    #[test]
+    fn a_semicolon_in_quotes_ends_nothing() {
+        let statements = [
+            "a 'x;''y;' b",
+            r#"a "x;""y" b"#,
+            r"a E'\';''\';' b",
+            r"a like'\' b",
+            "a $$;$x$;$$ b",
+            "a $x$$$;$x$ b",
+            "a $1 b$c$ $2",
+            "a '--' '/*' 1 - -1",
+        ];
+        for statement in statements {
+            assert_eq!(split(format!("{statement}; next")), [statement, "next"]);
+        }
+    }
+
+    #[test]
+    fn comments_and_blank_statements_vanish() {
+        assert_eq!(split("\u{feff}-- it's; here\r\n;;/* a /* b; */ c; */ @x y/*/;*/z;\n-- end"), ["@x y      z"]);
+    }
+
+    #[test]
+    fn a_bad_statement_spoils_only_itself() {
+        assert_eq!(split(b"a '\xE9'; b; c /* open"), ["22021", "b", "42601"]);
+        assert_eq!(split(format!("a $t${}$t$; b", ";".repeat(STATEMENT_BYTES_MAX - 7))), ["54000", "b"]);
+    }
+}

@@ -1,0 +1,52 @@
+//! `unanim status`.
+
+use serde_json::json;
+use unanim_proto::{Error, Xid, v1};
+use unanim_rpc::{CoordinatorApi, GrpcConnector, Link};
+
+use crate::args::Status;
+use crate::text::{say, table};
+
+pub async fn fetch(address: &str) -> Result<v1::StatusResponse, Error> {
+    Ok(Link::<CoordinatorApi>::new(GrpcConnector::new(address)?).call(v1::StatusRequest::default()).await?)
+}
+
+pub async fn run(args: Status) -> anyhow::Result<()> {
+    let v1::StatusResponse { identity, active, committing, resources } = fetch(&args.addr).await?;
+    let in_doubt: u64 = resources.iter().map(|resource| resource.in_doubt).sum();
+    let foreign = |it: &v1::ResourceStatus| -> Vec<String> {
+        it.foreign
+            .iter()
+            .filter_map(|xid| Xid::from_message(Some(xid.clone())).ok())
+            .map(|xid| xid.to_string())
+            .collect()
+    };
+    if args.json {
+        let resource = |it: &v1::ResourceStatus| {
+            let problem = Some(&it.problem).filter(|problem| !problem.is_empty());
+            json!({"name": it.name, "url": it.url, "reachable": it.reachable, "in_doubt": it.in_doubt, "foreign": foreign(it), "problem": problem})
+        };
+        let resources: Vec<_> = resources.iter().map(resource).collect();
+        say(
+            json!({"identity": identity, "active": active, "committing": committing, "in_doubt": in_doubt, "resources": resources}),
+        )?;
+        return Ok(());
+    }
+
+    say(format_args!("coordinator {identity} at {}", args.addr))?;
+    say(format_args!("transactions: {active} active, {committing} committing"))?;
+    let row = |it: &v1::ResourceStatus| {
+        let count = |count: u64| if it.reachable { count.to_string() } else { "?".to_owned() };
+        let state = if it.reachable { "up" } else { "unreachable" };
+        [it.name.clone(), it.url.clone(), state.to_owned(), count(it.in_doubt), count(it.foreign.len() as u64)]
+    };
+    say(table(&["resource", "url", "state", "in doubt", "foreign"], resources.iter().map(row)))?;
+    for resource in &resources {
+        let problem = Some(resource.problem.clone()).filter(|problem| !problem.is_empty());
+        let branches = foreign(resource).into_iter().map(|xid| format!("another manager has prepared {xid}"));
+        for note in problem.into_iter().chain(branches) {
+            say(crate::text::printable(format_args!("{}: {note}", resource.name)))?;
+        }
+    }
+    Ok(())
+}

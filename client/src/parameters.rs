@@ -1,0 +1,41 @@
+use crate::Value;
+
+/// The values of a statement's `$1`, `$2`, …: a tuple of up to twelve, an array or a `Vec`.
+pub trait Parameters {
+    /// The values, in order.
+    fn into_values(self) -> Vec<Value>;
+}
+
+impl Parameters for () {
+    fn into_values(self) -> Vec<Value> {
+        Vec::new()
+    }
+}
+
+impl<T: Into<Value>> Parameters for Vec<T> {
+    fn into_values(self) -> Vec<Value> {
+        self.into_iter().map(Into::into).collect()
+    }
+}
+
+impl<T: Into<Value>, const N: usize> Parameters for [T; N] {
+    fn into_values(self) -> Vec<Value> {
+        Vec::from(self).into_values()
+    }
+}
+
+/// Implements the trait for a tuple of these elements, and for each shorter one.
+macro_rules! tuples {
+    () => {};
+    ($first:ident: $first_type:ident $(, $name:ident: $type:ident)*) => {
+        impl<$first_type: Into<Value> $(, $type: Into<Value>)*> Parameters for ($first_type, $($type,)*) {
+            fn into_values(self) -> Vec<Value> {
+                let ($first, $($name,)*) = self;
+                vec![$first.into() $(, $name.into())*]
+            }
+        }
+        tuples!($($name: $type),*);
+    };
+}
+
+tuples!(a: A, b: B, c: C, d: D, e: E, f: F, g: G, h: H, i: I, j: J, k: K, l: L);
