@@ -110,6 +110,11 @@ fn check_chains(tokens: &[TokenWithSpan]) -> Result<()> {
         }
     }
 
+    // At its own limit the parser takes NOT for a column's name, and then reports some other error.
+    let is_not = |it: &TokenWithSpan| matches!(&it.token, Token::Word(word) if word.keyword == Keyword::NOT);
+    if tokens.split(|it| !is_not(it)).any(|run| run.len() >= NESTING_MAX / 2) {
+        return Err(too_deep());
+    }
     let (mut level, mut outer, mut set_operations) = (Level::default(), Vec::<Level>::new(), 0);
     for TokenWithSpan { token, .. } in tokens {
         match token {

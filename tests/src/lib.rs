@@ -1,0 +1,29 @@
+//! What the tests stand on: real processes in [`Bed`], a [`Relay`] that holds messages between them, and in [`sim`] a
+//! disk that loses what was not synced.
+
+mod bed;
+mod relay;
+pub mod scenario;
+mod shell;
+pub mod sim;
+
+use std::time::{Duration, Instant};
+
+pub use bed::{Bed, Cluster, Server, binary};
+pub use relay::{Point, Relay};
+pub use shell::Shell;
+
+/// For anything that should be quick. It only keeps a broken test from hanging.
+pub const PATIENCE: Duration = Duration::from_secs(30);
+
+/// Asks until there is an answer, and panics if there is none in time.
+pub fn within<T>(limit: Duration, what: &str, mut ask: impl FnMut() -> Option<T>) -> T {
+    let deadline = Instant::now() + limit;
+    loop {
+        if let Some(answer) = ask() {
+            return answer;
+        }
+        assert!(Instant::now() < deadline, "waited {limit:?} in vain for {what}");
+        std::thread::sleep(Duration::from_millis(5));
+    }
+}

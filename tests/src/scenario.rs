@@ -1,0 +1,96 @@
+//! Plays the files in `scenarios/` against real processes.
+//!
+//! ```text
+//! == title                     starts a scenario on fresh servers
+//! node [FLAGS] | FLAGS ...     one node, once for each set of flags; shells connect to it directly
+//! cluster [NODE FLAGS]         a coordinator over the nodes `east` and `west`
+//! A: SQL [=> EXPECTED]         shell A runs a statement; with nothing expected it must succeed
+//! A: ... [=> EXPECTED]         the answer to A's statement that was blocked
+//! close A                      kills shell A
+//! crash                        kill -9 of every server and shell, then the servers start again
+//! ```
+//!
+//! EXPECTED is `blocks`, `error [SQLSTATE]`, `affected N`, `protocol NAME`, or rows as JSON. Lines before the first
+//! title run at the start of every scenario. A statement blocks if a node says that it waits for a lock.
+
+use std::collections::BTreeMap;
+
+use serde_json::Value;
+
+use crate::{Bed, Cluster, PATIENCE, Server, Shell, within};
+
+pub fn play_file(text: &str) {
+    let text = format!("\n{text}");
+    let mut parts = text.split("\n== ").map(|part| {
+        part.lines().map(str::trim).filter(|line| !line.is_empty() && !line.starts_with('#')).collect::<Vec<_>>()
+    });
+    let setup = parts.next().unwrap();
+    let mut played = 0;
+    for scenario in parts {
+        let [title, servers, lines @ ..] = &scenario[..] else { panic!("a scenario needs a title and servers") };
+        let (kind, variants) = servers.split_once(' ').unwrap_or((servers, ""));
+        for flags in variants.split('|') {
+            println!("== {title} {flags}");
+            play(kind, &flags.split_whitespace().collect::<Vec<_>>(), &[&setup, lines].concat());
+            played += 1;
+        }
+    }
+    assert!(played > 0, "the file has no scenario");
+}
+
+fn play(kind: &str, flags: &[&str], lines: &[&str]) {
+    let bed = Bed::default();
+    // The nodes, and last the server that shells talk to.
+    let (mut servers, nodes) = if kind == "cluster" {
+        let Cluster { coordinator, east, west } = bed.cluster(flags, &[]);
+        (vec![east, west, coordinator], 2)
+    } else {
+        (vec![bed.node("node", flags)], 1)
+    };
+    let mut shells = BTreeMap::<&str, Shell>::new();
+    for &line in lines {
+        println!("{line}");
+        if line == "crash" {
+            servers.iter_mut().for_each(Server::kill);
+            shells.clear();
+            servers.iter_mut().for_each(Server::start);
+        } else if let Some(name) = line.strip_prefix("close ") {
+            shells.remove(name).expect("the shell is open");
+        } else {
+            let (name, step) = line.split_once(": ").expect("a step starts with its shell");
+            let (statement, expected) = step.split_once(" => ").unwrap_or((step, ""));
+            let shell = shells.entry(name).or_insert_with(|| servers[servers.len() - 1].shell());
+            if statement != "..." {
+                shell.send(statement);
+            }
+            if expected != "blocks" {
+                let reply = shell.reply();
+                assert!(holds(expected, &reply), "{line}\n    got {reply}");
+                continue;
+            }
+            settle(&servers[..nodes], &mut shells.values_mut().collect::<Vec<_>>());
+            let shell = shells.get_mut(name).unwrap();
+            assert!(shell.is_waiting(), "{line}\n    got {}", shell.reply());
+        }
+    }
+}
+
+/// Waits until every statement that has been sent is either answered or waiting for a lock.
+pub fn settle(nodes: &[Server], shells: &mut [&mut Shell]) {
+    let mut watchers: Vec<_> = nodes.iter().map(Server::shell).collect();
+    within(PATIENCE, "the statements to finish or block", || {
+        let mut unanswered = || shells.iter_mut().map(|shell| usize::from(shell.is_waiting())).sum::<usize>();
+        let before = unanswered();
+        (watchers.iter_mut().map(Shell::lock_waits).sum::<usize>() == before && unanswered() == before).then_some(())
+    });
+}
+
+fn holds(expected: &str, reply: &Value) -> bool {
+    match expected.split_once(' ').unwrap_or((expected, "")) {
+        ("", _) => reply["ok"] == true,
+        ("error", sqlstate) => reply["ok"] == false && (sqlstate.is_empty() || reply["error"]["sqlstate"] == sqlstate),
+        ("affected", count) => reply["affected"] == count.parse::<u64>().unwrap(),
+        ("protocol", name) => reply["protocol"] == name,
+        _ => reply["rows"] == serde_json::from_str::<Value>(expected).unwrap(),
+    }
+}

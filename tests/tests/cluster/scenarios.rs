@@ -1,0 +1,10 @@
+macro_rules! scenarios {
+    ($($name:ident),*) => {$(
+        #[test]
+        fn $name() {
+            unanim_tests::scenario::play_file(include_str!(concat!("../../scenarios/", stringify!($name), ".txt")));
+        }
+    )*};
+}
+
+scenarios!(commit, isolation, locking, recovery, sessions, sql, xa);
