@@ -1,5 +1,6 @@
 use std::fmt;
 use std::sync::Arc;
+use std::sync::atomic::{AtomicUsize, Ordering};
 
 use tokio::runtime::Handle;
 use tokio::sync::Mutex;
@@ -70,6 +71,8 @@ pub struct Transaction {
     id: String,
     /// A failure that the coordinator may not know of. The lock also makes statements take turns.
     unreported: Mutex<Option<Error>>,
+    /// How many statements were started and not answered. By the time of a commit, those were abandoned.
+    unanswered: AtomicUsize,
     /// Where a drop can send its rollback from. `None` once there is no need.
     runtime: Option<Handle>,
 }
@@ -87,7 +90,13 @@ impl Transaction {
             Some(Isolation::Serializable) => v1::IsolationLevel::Serializable,
         };
         let id = connection.call(v1::BeginRequest { isolation: isolation.into(), read_only: false }).await?.transaction;
-        Ok(Self { connection, id, unreported: Mutex::new(None), runtime: Some(Handle::current()) })
+        Ok(Self {
+            connection,
+            id,
+            unreported: Mutex::new(None),
+            unanswered: 0.into(),
+            runtime: Some(Handle::current()),
+        })
     }
 
     /// The transaction's id, a UUID.
@@ -101,14 +110,16 @@ impl Transaction {
     }
 
     pub(crate) async fn execute(&self, resource: String, statement: v1::Statement) -> Result<v1::ExecuteResponse> {
+        self.unanswered.fetch_add(1, Ordering::SeqCst);
         let mut unreported = self.unreported.lock().await;
         if let Some(cause) = &*unreported {
             return Err(rollback_only(cause));
         }
         // It stays if this future is dropped.
-        *unreported = Some(Error::new(SqlState::CANCELLED, "the statement was abandoned"));
+        *unreported = Some(abandoned());
         let request = v1::ExecuteRequest { transaction: self.id.clone(), resource, statement: Some(statement) };
         let result = self.connection.call(request).await;
+        self.unanswered.fetch_sub(1, Ordering::SeqCst);
         *unreported = match &result {
             Err(CallError::NotSent(error) | CallError::NoAnswer(error)) => Some(error.clone()),
             Err(CallError::Refused(error)) if error.sqlstate() == SqlState::NO_TRANSACTION => Some(error.clone()),
@@ -121,7 +132,7 @@ impl Transaction {
     ///
     /// An error always has an [outcome](Error::outcome): rolled back, or with SQLSTATE 08007 unknown.
     pub async fn commit(mut self) -> Result<Protocol> {
-        if let Some(cause) = self.unreported.get_mut().take() {
+        if let Some(cause) = self.unreported.get_mut().take().or((*self.unanswered.get_mut() > 0).then(abandoned)) {
             return self.rollback().await.and(Err(rollback_only(&cause).rolled_back()));
         }
         let result = self.connection.call(v1::CommitRequest { transaction: self.id.clone() }).await;
@@ -142,6 +153,10 @@ impl Transaction {
         self.runtime = None;
         if let Err(CallError::Refused(error)) = result { Err(error) } else { Ok(()) }
     }
+}
+
+fn abandoned() -> Error {
+    Error::new(SqlState::CANCELLED, "the statement was abandoned")
 }
 
 fn rollback_only(cause: &Error) -> Error {

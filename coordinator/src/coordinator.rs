@@ -13,6 +13,7 @@ use unanim_host::{Host, HybridClock, Timestamp};
 use unanim_proto::{Error, SqlState, v1};
 
 use crate::driver::{Command, Driver};
+use crate::overdue::Overdue;
 use crate::{DecisionLog, Participant, Replayed, ResourceName, Result, TransactionId, recovery};
 
 /// How long a clean stop waits for commits under way. What it leaves is finished after the next start.
@@ -39,9 +40,18 @@ impl Default for Options {
 pub struct Owned {
     /// Taken by the client's commit or rollback, so that there is only one.
     pub commands: Option<mpsc::UnboundedSender<Command>>,
-    pub committed: bool,
+    pub stage: Stage,
     /// Why phase two last failed, until it succeeds.
     pub problem: Option<Error>,
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Default)]
+pub enum Stage {
+    #[default]
+    Undecided,
+    Committed,
+    /// Kept only so that its client can be told why.
+    RolledBack,
 }
 
 pub struct Coordinator {
@@ -50,6 +60,7 @@ pub struct Coordinator {
     pub(crate) log: Box<dyn DecisionLog>,
     pub(crate) clock: HybridClock,
     pub(crate) owned: Mutex<BTreeMap<TransactionId, Owned>>,
+    pub(crate) overdue: Overdue,
     host: Arc<dyn Host>,
     drivers: TaskTracker,
     /// Ends every task where it stands.
@@ -68,12 +79,22 @@ impl Coordinator {
         options.transaction_timeout = options.transaction_timeout.min(TIMEOUT_MAX);
         let (clock, drivers, halt) = (HybridClock::new(host.clone()), TaskTracker::new(), CancellationToken::new());
         clock.advance(replayed.clock);
-        let coordinator =
-            Arc::new(Self { options, resources, log, clock, owned: Mutex::default(), host, drivers, halt });
+        let coordinator = Arc::new(Self {
+            options,
+            resources,
+            log,
+            clock,
+            owned: Mutex::default(),
+            overdue: Overdue::default(),
+            host,
+            drivers,
+            halt,
+        });
         tracing::info!(identity = coordinator.identity(), pending = replayed.pending.len(), "opened the decision log");
 
         for decision in replayed.pending {
-            coordinator.owned.lock().insert(decision.id, Owned { committed: true, ..Owned::default() });
+            coordinator.owned.lock().insert(decision.id, Owned { stage: Stage::Committed, ..Owned::default() });
+            decision.voters.iter().for_each(|voter| coordinator.overdue.add(decision.id, voter, decision.timestamp));
             coordinator.spawn(Driver::resume(coordinator.clone(), decision));
         }
         for (name, participant) in &coordinator.resources {
@@ -125,6 +146,9 @@ impl Coordinator {
         let (commands, inbox) = mpsc::unbounded_channel();
         let mut owned = self.owned.lock();
         if owned.len() >= self.options.transactions_max {
+            owned.retain(|_, it| it.stage != Stage::RolledBack);
+        }
+        if owned.len() >= self.options.transactions_max {
             let message = format!("{} transactions are open already", self.options.transactions_max);
             return Err(Error::new(SqlState::LIMIT_EXCEEDED, message).retryable(true));
         }
@@ -136,7 +160,10 @@ impl Coordinator {
 
     pub(crate) async fn autocommit(&self, resource: &str, statement: v1::Statement) -> Result<v1::StatementResult> {
         let (name, participant) = self.resource(resource)?;
-        let running = participant.autocommit(statement, self.options.transaction_timeout, self.clock.tick());
+        let running = async {
+            self.overdue.deliver(self.log.identity(), name, &**participant).await?;
+            participant.autocommit(statement, self.options.transaction_timeout, self.clock.tick()).await
+        };
         let (result, clock) = running.await.map_err(|error| error.at(name))?;
         // It has committed, whatever its clock says.
         let _ = self.observe(clock);

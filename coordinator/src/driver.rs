@@ -11,6 +11,7 @@ use tokio::time::{Instant, sleep, sleep_until, timeout};
 use tokio_util::sync::CancellationToken;
 use unanim_proto::{Error, SqlState, Xid, v1};
 
+use crate::coordinator::Stage;
 use crate::participants::Executed;
 use crate::protocol::{Effect, Input, Protocol, Transaction};
 use crate::{Coordinator, Decision, Participant, ResourceName, Result, TransactionId};
@@ -161,10 +162,13 @@ impl Driver {
         match self.machine.start_statement(resource.clone()).and_then(|is_first| Ok((resource?, is_first))) {
             Ok((resource, is_first)) => {
                 self.statement = Some(answer);
-                let clock = self.coordinator.clock.tick();
-                let start = is_first.then_some(options);
-                let call =
-                    self.ask(&resource, move |to, xid| async move { to.execute(xid, start, statement, clock).await });
+                let (coordinator, name) = (self.coordinator.clone(), resource.clone());
+                let call = self.ask(&resource, move |to, xid| async move {
+                    if is_first {
+                        coordinator.overdue.deliver(coordinator.log.identity(), &name, &*to).await?;
+                    }
+                    to.execute(xid, is_first.then_some(options), statement, coordinator.clock.tick()).await
+                });
                 self.calls.push(call.map(Event::Executed).boxed());
             }
             Err(error) => drop(answer.send(Err(error))),
@@ -202,8 +206,9 @@ impl Driver {
         self.calls.push(input.map(Event::Input).boxed());
     }
 
+    /// Only our wait is bounded. The call goes on, since a slow resource must still hear it.
     fn send_once(&mut self, call: impl Future<Output = Result<()>> + Send + 'static) {
-        self.calls.push(timeout(ROLLBACK_WAIT, call).map(|_| Event::Nothing).boxed());
+        self.calls.push(timeout(ROLLBACK_WAIT, tokio::spawn(call)).map(|_| Event::Nothing).boxed());
     }
 
     fn carry_out(&mut self, effect: Effect) {
@@ -236,13 +241,25 @@ impl Driver {
                 let identity = voter.identity.clone();
                 let call =
                     self.ask(&voter.resource, move |to, xid| async move { to.commit(xid, timestamp, &identity).await });
-                self.expect(pause.then(|_| call).map(|result| Input::Delivered(voter, result)));
+                let mut delivery = Box::pin(pause.then(|_| call).map(move |result| {
+                    match &result {
+                        Err(_) => coordinator.overdue.add(id, &voter, timestamp),
+                        Ok(()) => coordinator.overdue.remove(id, &voter.resource),
+                    }
+                    Input::Delivered(voter, result)
+                }));
+                // Polled at once, so that it is on its way before the client can hear and send its next statement.
+                match (&mut delivery).now_or_never() {
+                    Some(input) => self.expect(std::future::ready(input)),
+                    None => self.expect(delivery),
+                }
             }
             Effect::Release(resource, timestamp) => {
                 self.send_once(self.ask(&resource, move |to, xid| async move { to.commit(xid, timestamp, &[]).await }));
             }
             Effect::RollBack(resources, cause) => {
                 self.calls.clear();
+                coordinator.owned.lock().entry(id).and_modify(|entry| entry.stage = Stage::RolledBack);
                 self.statement.take().map(|client| client.send(Err(cause)));
                 for resource in resources {
                     self.send_once(self.ask(&resource, |to, xid| async move { to.rollback(xid).await }));
@@ -258,7 +275,7 @@ impl Driver {
     fn note_delivery(&self, problem: Option<Error>) {
         let mut owned = self.coordinator.owned.lock();
         let Some(entry) = owned.get_mut(&self.id) else { return };
-        entry.committed = true;
+        entry.stage = Stage::Committed;
         if let Some(error) = problem.filter(|error| error.sqlstate() != SqlState::UNREACHABLE)
             && entry.problem.replace(error.clone()).is_none()
         {

@@ -57,7 +57,10 @@ impl TransactionId {
 
     /// The gtrid is the decision log's identity and then the id, both in hexadecimal. The bqual is the resource.
     pub(crate) fn branch(self, log: u128, resource: &ResourceName) -> Xid {
-        let gtrid = format!("{log:032x}{}", self.0.simple());
+        let mut gtrid = [0; 64];
+        for (half, id) in gtrid.chunks_mut(32).zip([Uuid::from_u128(log), self.0]) {
+            id.simple().encode_lower(half);
+        }
         Xid::new(Xid::COORDINATOR_FORMAT, gtrid, resource.as_bytes()).expect("both parts have at most 64 bytes")
     }
 

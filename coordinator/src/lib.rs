@@ -11,6 +11,7 @@ mod coordinator;
 mod decisions;
 mod driver;
 mod ids;
+mod overdue;
 mod participants;
 mod protocol;
 mod recovery;

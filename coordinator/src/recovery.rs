@@ -47,7 +47,8 @@ pub async fn scan_for_ever(coordinator: Arc<Coordinator>, resource: ResourceName
 async fn resolve(coordinator: &Coordinator, participant: &dyn Participant, xid: Xid) -> Result<Resolution> {
     let finding = match TransactionId::of_branch(coordinator.log.identity(), &xid) {
         None => Finding::Foreign,
-        Some(id) if coordinator.owned.lock().contains_key(&id) => Finding::Owned,
+        // An owner that is stuck in phase two may be looking for the branch under a name that has since changed.
+        Some(id) if coordinator.owned.lock().get(&id).is_some_and(|owner| owner.problem.is_none()) => Finding::Owned,
         Some(id) => Finding::Orphan(coordinator.log.committed_at(id).await?),
     };
     let resolution = protocol::resolve(finding);

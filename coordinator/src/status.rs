@@ -1,19 +1,23 @@
 //! What `unanim status` shows.
 
+use std::sync::Arc;
 use std::time::Duration;
 
 use futures_util::future::join_all;
 use tokio::time::timeout;
 use unanim_proto::v1;
 
-use crate::{Coordinator, Participant, TransactionId};
+use crate::coordinator::Stage;
+use crate::{Coordinator, Participant, ResourceName, TransactionId};
 
 const ANSWER_WITHIN: Duration = Duration::from_secs(3);
 
 impl Coordinator {
     pub(crate) async fn status(&self, brief: bool) -> v1::StatusResponse {
-        let describe = |(name, participant): (&crate::ResourceName, &std::sync::Arc<dyn Participant>)| {
-            v1::ResourceStatus { name: name.to_string(), url: participant.url(), ..Default::default() }
+        let describe = |(name, participant): (&ResourceName, &Arc<dyn Participant>)| v1::ResourceStatus {
+            name: name.to_string(),
+            url: participant.url(),
+            ..Default::default()
         };
         let mut resources: Vec<_> = self.resources.iter().map(describe).collect();
         if !brief {
@@ -36,9 +40,9 @@ impl Coordinator {
                 resources[index].problem = problem.message().to_owned();
             }
         }
-        let committing = owned.values().filter(|it| it.committed).count();
-        let active = (owned.len() - committing) as u64;
-        v1::StatusResponse { identity: self.identity(), active, committing: committing as u64, resources }
+        let [active, committing] = [Stage::Undecided, Stage::Committed]
+            .map(|stage| owned.values().filter(|it| it.stage == stage).count() as u64);
+        v1::StatusResponse { identity: self.identity(), active, committing, resources }
     }
 
     async fn probe(&self, participant: &dyn Participant, status: &mut v1::ResourceStatus) {

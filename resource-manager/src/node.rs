@@ -89,10 +89,16 @@ impl Node {
         if query.only_reads() {
             options.isolation = Isolation::Snapshot;
         }
-        let mut transaction = self.engine().begin(options).map_err(|error| self.database.error(error))?;
-        let output = self.database.run(&mut transaction, query, parameters, patience).await?;
-        transaction.commit().await.map_err(|error| self.database.error(error))?;
-        Ok(output)
+        let attempt = async || {
+            let mut transaction = self.engine().begin(options).map_err(|error| self.database.error(error))?;
+            let output = self.database.run(&mut transaction, query.clone(), parameters, patience).await?;
+            transaction.commit().await.map(|_| output).map_err(|error| self.database.error(error))
+        };
+        match attempt().await {
+            // The commit of a very large transaction makes every earlier snapshot too old. Nobody has seen this one.
+            Err(error) if query.only_reads() && error.sqlstate() == SqlState::SERIALIZATION_FAILURE => attempt().await,
+            result => result,
+        }
     }
 
     /// Carries out a statement that neither needs nor affects a transaction. `None` if it is of another kind.

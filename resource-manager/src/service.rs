@@ -118,9 +118,12 @@ impl Connection {
                 let mut session = session.ok_or_else(busy)?;
                 Ok(Box::pin(async move {
                     let (sql, parameters) = unpack(request.statement);
-                    let result = Some(session.execute(&sql, &parameters, cancel).await?.into());
+                    let (result, error) = match session.execute(&sql, &parameters, cancel).await {
+                        Ok(output) => (Some(output.into()), None),
+                        Err(error) => (None, Some(error.into())),
+                    };
                     let (in_transaction, customized) = (session.in_transaction(), session.is_customized());
-                    Ok(Response::Session(v1::SessionResponse { result, in_transaction, customized }))
+                    Ok(Response::Session(v1::SessionResponse { result, error, in_transaction, customized }))
                 }))
             }
         }

@@ -56,6 +56,12 @@ impl Work {
         result
     }
 
+    /// `WITH CONSISTENT SNAPSHOT`.
+    pub fn take_snapshot(&mut self, database: &Database) -> Result<()> {
+        self.used = true;
+        self.transaction.snapshot().map(drop).map_err(|error| database.error(error))
+    }
+
     /// As in MySQL and Oracle, a savepoint replaces an earlier one of the same name.
     pub fn set_savepoint(&mut self, name: String) -> Result<()> {
         self.savepoints.retain(|(earlier, _)| *earlier != name);

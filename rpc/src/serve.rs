@@ -6,17 +6,17 @@ use std::pin::pin;
 use std::sync::Arc;
 
 use futures_util::future::BoxFuture;
-use futures_util::{Stream, StreamExt};
+use futures_util::{FutureExt, Stream, StreamExt};
 use parking_lot::Mutex;
 use prost::Message;
 use tokio::sync::{Semaphore, mpsc};
 use tokio_stream::wrappers::ReceiverStream;
-use tokio_util::sync::CancellationToken;
+use tokio_util::sync::{CancellationToken, DropGuard};
 use tonic::Status;
 use unanim_proto::{Error, SqlState};
 
 use crate::api::{Inbound, Outbound};
-use crate::{Api, Call, QUEUED_FRAMES_MAX};
+use crate::{Api, Call, MESSAGE_BYTES_MAX, QUEUED_FRAMES_MAX};
 
 /// Past this, a stream is not read until some call is answered. It is far above the servers' limits on transactions,
 /// so only a caller that does not read its answers gets here.
@@ -50,61 +50,83 @@ pub fn serve<S: Service>(
 ) -> Responses<S::Api> {
     let (responses, receiver) = mpsc::channel(QUEUED_FRAMES_MAX);
     tokio::spawn(async move {
-        let ended = stop.child_token();
-        let _cancel_calls = ended.clone().drop_guard();
-        let running = Arc::new(Mutex::new(BTreeMap::new()));
         let room = Arc::new(Semaphore::new(CALLS_MAX));
+        let calls = Arc::new(Calls::<S::Api> { responses, running: Mutex::default(), stop: stop.clone() });
         let mut frames = pin!(frames.take_until(stop.cancelled()));
         while let Some(frame) = frames.next().await {
-            let (id, inbound) = match frame {
-                Ok(frame) => S::Api::read_request(frame),
-                Err(status) => return drop(responses.try_send(Err(status))),
-            };
-            let cancel = ended.child_token();
-            let answer: Answer<S::Api> = match inbound {
-                Inbound::Call(request) => service.call(request, cancel.clone()),
-                Inbound::Unknown => Box::pin(async { Err(Error::new(SqlState::NOT_SUPPORTED, "unknown call")) }),
-                Inbound::Cancel => {
-                    running.lock().get(&id).map(CancellationToken::cancel);
-                    continue;
+            match frame.map(S::Api::read_request) {
+                Ok((id, Inbound::Cancel)) => drop(calls.running.lock().remove(&id)),
+                Ok((id, call)) => {
+                    let (cancel, permit) = (CancellationToken::new(), room.clone().acquire_owned().await);
+                    let answer = match call {
+                        Inbound::Call(request) => service.call(request, cancel.clone()),
+                        _ => Box::pin(async { Err(Error::new(SqlState::NOT_SUPPORTED, "unknown call")) }),
+                    };
+                    calls.running.lock().insert(id, cancel.drop_guard());
+                    let mut answering = Box::pin(calls.clone().answer(id, answer).map(|()| drop(permit)));
+                    // Many calls finish without waiting, and those need no task.
+                    if (&mut answering).now_or_never().is_none() {
+                        tokio::spawn(answering);
+                    }
                 }
-            };
-            running.lock().insert(id, cancel);
-            let permit = room.clone().acquire_owned().await;
-            let (running, responses) = (running.clone(), responses.clone());
-            tokio::spawn(async move {
-                let answer = answer.await;
-                running.lock().remove(&id);
-                send_answer::<S::Api>(&responses, id, answer).await;
-                drop(permit);
-            });
+                Err(status) => {
+                    let _ = calls.responses.try_send(Err(status));
+                    break;
+                }
+            }
         }
+        calls.running.lock().clear();
     });
     ReceiverStream::new(receiver)
 }
 
-async fn send_answer<A: Api>(
-    responses: &mpsc::Sender<Result<A::ResponseFrame, Status>>,
-    id: u64,
-    mut answer: Result<A::Response, Error>,
-) {
-    if let Some(result) = answer.as_mut().ok().and_then(A::result) {
-        let mut bytes = 0;
-        for row in mem::take(&mut result.rows) {
-            bytes += row.encoded_len() + 2;
-            result.rows.push(row);
-            if bytes >= PART_BYTES {
-                let part = A::response_frame(id, Outbound::Rows(mem::take(&mut result.rows)));
-                if responses.send(Ok(part)).await.is_err() {
-                    return;
+/// The calls in progress on one stream.
+struct Calls<A: Api> {
+    responses: mpsc::Sender<Result<A::ResponseFrame, Status>>,
+    /// Removing an entry cancels its call.
+    running: Mutex<BTreeMap<u64, DropGuard>>,
+    stop: CancellationToken,
+}
+
+impl<A: Api> Calls<A> {
+    async fn answer(self: Arc<Self>, id: u64, answer: Answer<A>) {
+        let mut answer = answer.await.map_err(|error| match error.sqlstate() {
+            SqlState::CANCELLED if self.stop.is_cancelled() => {
+                Error::new(SqlState::UNREACHABLE, "the server is stopping")
+            }
+            _ => error,
+        });
+        self.running.lock().remove(&id).map(DropGuard::disarm);
+        if let Some(result) = answer.as_mut().ok().and_then(A::result) {
+            let mut bytes = 0;
+            for row in mem::take(&mut result.rows) {
+                bytes += row.encoded_len() + 2;
+                result.rows.push(row);
+                if bytes >= PART_BYTES {
+                    if !self.send(id, Outbound::Rows(mem::take(&mut result.rows))).await {
+                        return;
+                    }
+                    bytes = 0;
+                    // Lets other answers in ahead of the next part.
+                    tokio::task::yield_now().await;
                 }
-                bytes = 0;
-                // Lets other answers in ahead of the next part.
-                tokio::task::yield_now().await;
             }
         }
+        self.send(id, Outbound::Answer(answer)).await;
     }
-    let _ = responses.send(Ok(A::response_frame(id, Outbound::Answer(answer)))).await;
+
+    /// Returns whether more may follow.
+    async fn send(&self, id: u64, part: Outbound<A::Response>) -> bool {
+        let frame = A::response_frame(id, part);
+        if frame.encoded_len() <= MESSAGE_BYTES_MAX {
+            return self.responses.send(Ok(frame)).await.is_ok();
+        }
+        // The caller would end the whole stream over it, and with that everybody else's transactions.
+        let error =
+            Error::new(SqlState::LIMIT_EXCEEDED, format!("a row is larger than {} MiB", MESSAGE_BYTES_MAX >> 20));
+        let _ = self.responses.send(Ok(A::response_frame(id, Outbound::Answer(Err(error))))).await;
+        false
+    }
 }
 
 /// Answers a unary call with the same handler as the stream's.

@@ -1,4 +1,4 @@
-//! The bytes of the manifest, of a segment's header and of a group. All numbers are little-endian.
+//! The bytes of the manifest, the mark, a segment's header and a group. All numbers are little-endian.
 
 use std::fmt;
 
@@ -10,6 +10,7 @@ use crate::Lsn;
 pub const VERSION: u32 = 1;
 
 const MANIFEST_MAGIC: &[u8; 8] = b"unanimMF";
+const MARK_MAGIC: &[u8; 8] = b"unanimSY";
 const SEGMENT_MAGIC: &[u8; 8] = b"unanimLG";
 
 /// Magic, version, identity, two numbers and a checksum.
@@ -135,6 +136,20 @@ impl SegmentHeader {
         hasher.update(fields);
         hasher.finalize()
     }
+}
+
+/// Says that the log with this identity was synced up to `position`.
+pub fn encode_mark(identity: u128, position: Lsn) -> Vec<u8> {
+    frame(MARK_MAGIC, |out| {
+        out.put_u128_le(identity);
+        out.put_u64_le(position);
+    })
+}
+
+/// `None` if it is torn or of another log, and so proves nothing.
+pub fn decode_mark(identity: u128, bytes: &[u8]) -> Option<Lsn> {
+    let mut body = unframe(MARK_MAGIC, bytes, 16 + 8).ok()?;
+    (body.get_u128_le() == identity).then(|| body.get_u64_le())
 }
 
 /// A group with no records yet.

@@ -5,7 +5,7 @@ use std::io;
 use std::sync::Arc;
 
 use crate::format::{self, BadHeader, GROUP_HEADER_BYTES, Manifest, SEGMENT_HEADER_BYTES, SegmentHeader};
-use crate::segments::{self, FOLDER, MANIFEST, Segments, Tail, segment_name, segment_number};
+use crate::segments::{self, FOLDER, MANIFEST, MARK, Segments, Tail, segment_name, segment_number};
 use crate::{Disk, Error, File, Lsn, Role, Wal};
 
 const TORN_FOLDER: &str = "torn";
@@ -87,8 +87,13 @@ impl Recovery {
         let header = self.headers[self.headers.len() - 1];
         let (file, bytes) = read_segment(&*self.disk, header.number, u64::MAX)?;
         let scanned = self.scan(&header, &bytes, from, &mut visit)?;
-        if header.is_sealed(&bytes, scanned.valid_bytes) {
-            return Err(self.damaged(&header, scanned.valid_bytes, "a group that had been synced is invalid"));
+        let (mark, synced) = self.open_mark()?;
+        if scanned.end < synced || header.is_sealed(&bytes, scanned.valid_bytes) {
+            return Err(self.damaged(
+                &header,
+                scanned.valid_bytes,
+                "a group that had been synced is invalid or missing",
+            ));
         }
         if scanned.end < from {
             return Err(self.damaged(&header, scanned.valid_bytes, "the log ends before the last checkpoint"));
@@ -98,6 +103,7 @@ impl Recovery {
         let mut segments = Segments {
             starts: self.headers.iter().map(|header| header.start).collect::<VecDeque<_>>(),
             tail: Tail { header, file, size: scanned.valid_bytes as u64 },
+            mark,
             disk: self.disk,
             manifest: self.manifest,
             segment_bytes: self.segment_bytes,
@@ -107,6 +113,14 @@ impl Recovery {
             segments.append(scanned.end, &mut format::empty_group())?;
         }
         Ok(Wal::start(segments, scanned.end))
+    }
+
+    fn open_mark(&self) -> Result<(Arc<dyn File>, Lsn), Error> {
+        if let Some((file, bytes)) = read(&*self.disk, MARK, u64::MAX)? {
+            return Ok((file, format::decode_mark(self.identity(), &bytes).unwrap_or(0)));
+        }
+        let file = segments::write_file(&*self.disk, MARK, &format::encode_mark(self.identity(), 0))?;
+        segments::sync_folder(&*self.disk, "").map(|()| (file, 0))
     }
 
     fn scan(

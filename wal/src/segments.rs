@@ -3,11 +3,12 @@
 use std::collections::VecDeque;
 use std::sync::Arc;
 
-use crate::format::{Manifest, SEGMENT_HEADER_BYTES, SegmentHeader};
+use crate::format::{GROUP_HEADER_BYTES, Manifest, SEGMENT_HEADER_BYTES, SegmentHeader, encode_mark};
 use crate::{Disk, Error, File, Lsn};
 
 pub const FOLDER: &str = "wal";
 pub const MANIFEST: &str = "manifest";
+pub const MARK: &str = "synced";
 const MANIFEST_DRAFT: &str = "manifest.new";
 
 pub fn segment_name(number: u64) -> String {
@@ -25,6 +26,8 @@ pub struct Segments {
     /// Where each segment of the manifest starts.
     pub starts: VecDeque<Lsn>,
     pub tail: Tail,
+    /// Repeats what the last group proves. One bad block can take the last groups and their seal together, but not this.
+    pub mark: Arc<dyn File>,
     pub segment_bytes: u64,
 }
 
@@ -47,7 +50,11 @@ impl Segments {
         file.write_at(*size, group).map_err(Error::io("write", path))?;
         file.sync().map_err(Error::io("sync", path))?;
         *size += group.len() as u64;
-        Ok(())
+
+        // A mark that lags only proves less, so it is synced just with the seal.
+        let path = || self.disk.path(MARK);
+        self.mark.write_at(0, &encode_mark(header.identity, start)).map_err(Error::io("write", path))?;
+        if group.len() == GROUP_HEADER_BYTES { self.mark.sync().map_err(Error::io("sync", path)) } else { Ok(()) }
     }
 
     /// Until the manifest names the new segment, recovery takes it for a leftover.

@@ -49,8 +49,11 @@ impl GlobalShell {
         }
         match Control::parse(statement)? {
             Some(Control::Begin(modes)) => self.begin(modes).await,
-            Some(Control::End { chain: Some(true), .. } | Control::End { release: Some(true), .. }) => {
-                Err(unsupported("AND CHAIN and RELEASE are"))
+            Some(Control::End { commit, chain, release }) if chain == Some(true) || release == Some(true) => {
+                self.rollback().await?;
+                let error = unsupported("AND CHAIN and RELEASE are");
+                self.open = (chain == Some(true)).then(|| Open::Failed(None, error.clone()));
+                Err(if commit { error.rolled_back() } else { error })
             }
             Some(Control::End { commit: true, .. }) => Ok(self.commit().await),
             Some(Control::End { commit: false, .. }) => self.rollback().await,

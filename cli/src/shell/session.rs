@@ -13,89 +13,110 @@ pub struct SessionShell {
     connection: Arc<Connection<NodeApi>>,
     in_transaction: bool,
     customized: bool,
+    /// Whether the session was lost under a statement that may have committed or prepared its transaction.
+    in_doubt: bool,
 }
 
 impl SessionShell {
     pub async fn connect(address: &str) -> Result<Self, Error> {
         let link = Link::new(GrpcConnector::new(address)?);
-        Ok(Self { connection: link.connection().await?, link, in_transaction: false, customized: false })
+        Ok(Self {
+            connection: link.connection().await?,
+            link,
+            in_transaction: false,
+            customized: false,
+            in_doubt: false,
+        })
     }
 
     pub fn in_transaction(&self) -> bool {
-        self.in_transaction
+        self.in_transaction && !self.in_doubt
     }
 
     pub async fn execute(&mut self, sql: &str, cancel: impl Future<Output = ()>) -> Result<Reply, Error> {
-        if self.connection.is_open() || self.reconnect(sql).await? {
-            let request =
-                v1::SessionRequest { statement: Some(v1::Statement { sql: sql.to_owned(), parameters: Vec::new() }) };
-            match self.connection.call_until(request, cancel).await {
-                Ok(response) => return Ok(self.note(response)),
-                Err(error) => return self.fail(sql, error),
-            }
+        if !self.connection.is_open()
+            && let Some(result) = self.after_loss(sql).await
+        {
+            return result;
         }
-        Ok(Reply::Done)
-    }
-
-    fn note(&mut self, response: v1::SessionResponse) -> Reply {
+        let statement = Some(v1::Statement { sql: sql.to_owned(), parameters: Vec::new() });
+        let response = match self.connection.call_until(v1::SessionRequest { statement }, cancel).await {
+            Ok(response) => response,
+            Err(error) if self.connection.is_open() => return Err(error.into()),
+            Err(error) => return self.lost_under(sql, error),
+        };
         (self.in_transaction, self.customized) = (response.in_transaction, response.customized);
+        if let Some(error) = response.error {
+            return Err(error.into());
+        }
         let v1::StatementResult { columns, rows, affected } = response.result.unwrap_or_default();
         let rows = rows.into_iter().map(|row| row.values.into_iter().map(Into::into).collect()).collect();
-        Reply::of_statement(columns, rows, affected)
+        Ok(Reply::of_statement(columns, rows, affected))
     }
 
-    fn fail(&mut self, sql: &str, error: CallError) -> Result<Reply, Error> {
-        let first_word = sql.split_whitespace().next().unwrap_or_default().to_ascii_uppercase();
-        let is_lost = !matches!(error, CallError::Refused(_)) && !self.connection.is_open();
-        let error = match Control::parse(sql).ok().flatten() {
-            Some(Control::End { commit, .. }) if is_lost => {
-                self.in_transaction = false;
-                if !commit {
-                    return Ok(Reply::Done);
-                }
-                let error = error.for_commit();
-                if error.outcome().is_some() { error } else { error.rolled_back() }
-            }
-            control if is_lost && begins(control.as_ref()) && !self.in_transaction => {
-                self.in_transaction = true;
+    /// Reports a statement that the session did not survive.
+    fn lost_under(&mut self, sql: &str, error: CallError) -> Result<Reply, Error> {
+        let (control, first_word) =
+            (Control::parse(sql).ok().flatten(), sql.split_whitespace().next().unwrap_or_default());
+        let error = match control {
+            Some(Control::End { commit: false, .. } | Control::Savepoint(_) | Control::RollbackTo(_)) => error.into(),
+            Some(Control::Begin(_)) if !self.in_transaction => error.into(),
+            _ if self.in_transaction
+                && ["INSERT", "UPDATE", "DELETE"].iter().any(|it| it.eq_ignore_ascii_case(first_word)) =>
+            {
                 error.into()
             }
-            _ if self.in_transaction && matches!(&*first_word, "INSERT" | "UPDATE" | "DELETE") => error.into(),
             _ => CallError::for_statement(sql)(error),
         };
-        // Only a commit's error has an outcome, and a commit ends the transaction whatever comes of it.
-        self.in_transaction &= is_lost || error.outcome().is_none();
-        Err(error)
+        self.in_doubt = self.in_transaction && error.outcome().is_some();
+        self.in_transaction |= begins(control.as_ref());
+        if let Some(Control::End { commit, chain, .. }) = control {
+            self.end_lost(commit, chain, error)
+        } else {
+            Err(error)
+        }
     }
 
-    /// Opens a new session, unless statements meant for the old one would go wrong in it. Returns whether `sql` is
-    /// still to be run.
-    async fn reconnect(&mut self, sql: &str) -> Result<bool, Error> {
-        let lost = |what| {
-            Error::new(SqlState::UNREACHABLE, format!("the session on {} was lost, {what}", self.link.address()))
-        };
+    /// Opens a new session, unless statements meant for the old one would go wrong in it. Returns the answer to `sql`
+    /// if it is not to be run.
+    async fn after_loss(&mut self, sql: &str) -> Option<Result<Reply, Error>> {
+        let lost = Error::new(SqlState::UNREACHABLE, format!("the session on {} was lost", self.link.address()));
+        let lost =
+            if self.in_doubt { lost.leading_to(SqlState::OUTCOME_UNKNOWN, "the outcome is unknown") } else { lost };
         let control = Control::parse(sql).ok().flatten();
-        if let Some(Control::End { commit, .. }) = control {
-            let had_work = std::mem::take(&mut self.in_transaction) || self.customized;
-            return if commit && had_work {
-                Err(lost("and its transaction rolled back").rolled_back())
-            } else {
-                Ok(false)
-            };
-        }
-        if self.customized {
-            return Err(lost("with its settings and locks; start the shell again").retryable(false));
-        }
-        if self.in_transaction && !begins(control.as_ref()) {
-            return Err(lost("and its transaction rolled back; ROLLBACK or BEGIN opens a new session"));
-        }
-        self.in_transaction = begins(control.as_ref());
+        let refusal = match control {
+            Some(Control::End { commit, chain, .. }) => return Some(self.end_lost(commit, chain, lost)),
+            _ if self.customized => {
+                lost.leading_to(lost.sqlstate(), "start the shell again, for its settings and locks").retryable(false)
+            }
+            Some(Control::Begin(_) | Control::Xa(_)) => {
+                return self.reconnect(begins(control.as_ref())).await.err().map(Err);
+            }
+            _ if self.in_transaction => lost.leading_to(lost.sqlstate(), "ROLLBACK or BEGIN opens a new session"),
+            _ => return self.reconnect(false).await.err().map(Err),
+        };
+        Some(Err(refusal))
+    }
+
+    async fn reconnect(&mut self, to_begin: bool) -> Result<(), Error> {
+        // If a transaction cannot begin, the statements meant for it are refused like those of a lost one.
+        (self.in_transaction, self.in_doubt) = (to_begin, false);
         self.connection = self.link.connection().await?;
         self.in_transaction = false;
-        Ok(true)
+        Ok(())
+    }
+
+    fn end_lost(&mut self, commit: bool, chain: Option<bool>, cause: Error) -> Result<Reply, Error> {
+        let in_doubt = cause.outcome().is_some();
+        (self.in_transaction, self.in_doubt) = (chain == Some(true), false);
+        match (commit, in_doubt) {
+            (true, false) => Err(cause.rolled_back()),
+            (false, false) if !self.in_transaction => Ok(Reply::Done),
+            _ => Err(cause),
+        }
     }
 }
 
 fn begins(control: Option<&Control>) -> bool {
-    matches!(control, Some(Control::Begin(_) | Control::Xa(Xa::Start(_))))
+    matches!(control, Some(Control::Begin(_) | Control::Xa(Xa::Start(_) | Xa::Resume(_))))
 }

@@ -10,7 +10,7 @@ pub enum Finding {
     Foreign,
     /// Its transaction is still being driven.
     Owned,
-    /// It has no owner. This is its durable commit timestamp, if the log has one.
+    /// It has no owner, or one that has decided and is stuck. This is its durable commit timestamp, if the log has one.
     Orphan(Option<Timestamp>),
 }
 

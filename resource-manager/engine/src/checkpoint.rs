@@ -13,16 +13,13 @@ use unanim_wal::{Lsn, offload};
 
 use crate::record::{Event, Writes};
 use crate::shared::Shared;
-use crate::state::{Phase, State, StoreWork};
+use crate::state::{COLLECT_AT_ONCE, Phase, State, StoreWork};
 use crate::store::{Batch, Progress, Snapshot, Undo};
 use crate::{Error, OwnerId};
 
 /// With little to save, a checkpoint still comes this often, because only saved versions can be collected.
 const CHECKPOINT_EVERY: Duration = Duration::from_secs(30);
 const COLLECT_EVERY: Duration = Duration::from_secs(1);
-
-/// How many versions are collected in one hold of the mutex.
-const COLLECT_AT_ONCE: usize = 256;
 
 pub async fn run(shared: Arc<Shared>) {
     let wake = shared.state.lock().wake_checkpointer.clone();

@@ -43,5 +43,5 @@ pub type TableId = u64;
 /// Names whatever holds locks: a transaction or a [`Locker`].
 pub type OwnerId = u64;
 
-/// Groups owners that act for one client, and so never wait for each other.
+/// Groups the owners that act for one client, so that its transactions do not wait for its own lockers.
 pub type SessionId = u64;

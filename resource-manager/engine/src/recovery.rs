@@ -156,7 +156,7 @@ impl Analysis {
 }
 
 fn reopen(state: &mut State, id: OwnerId, found: Changes) {
-    let holder = Holder { owner: id, session: id };
+    let holder = Holder::transaction(id, id);
     state.locks.register(holder, 0, Standing::Finishing);
     state.open.insert(id, Open::new(holder, Isolation::default(), false));
     state.with_changes(id, |changes, _| *changes = found);

@@ -10,10 +10,10 @@ use tokio_util::sync::CancellationToken;
 use unanim_host::HybridClock;
 use unanim_wal::{Disk, Wal};
 
-use crate::locks::Request;
+use crate::locks::{Manner, Request};
 use crate::state::State;
 use crate::store::Store;
-use crate::{Error, Lock, OwnerId};
+use crate::{Error, Keys, Lock, OwnerId, Wait};
 
 pub struct Shared {
     pub state: Mutex<State>,
@@ -77,8 +77,12 @@ impl Shared {
     }
 
     /// Asks for a lock. The caller lets go of `state` before it awaits the result.
-    pub fn request(&self, state: &mut State, owner: OwnerId, lock: Lock, limit: Duration) -> Requested<'_> {
-        let request = state.locks.request(owner, &lock, !limit.is_zero());
+    pub fn request(&self, state: &mut State, owner: OwnerId, lock: Lock, wait: Wait) -> Requested<'_> {
+        let (manner, limit) = match (wait, &lock) {
+            (Wait::SkipLocked(_), Lock::Keys(_, Keys::One(_), _)) => (Manner::TryAheadOfWaiters, Duration::ZERO),
+            _ => (if wait.limit().is_zero() { Manner::Try } else { Manner::Wait }, wait.limit()),
+        };
+        let request = state.locks.request(owner, &lock, manner);
         state.break_deadlocks();
         Requested { shared: self, owner, lock, limit, request }
     }

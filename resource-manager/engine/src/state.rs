@@ -21,6 +21,9 @@ use crate::store::{Snapshot, Undo, Unsaved};
 use crate::versions::{Stamp, Versions};
 use crate::{Error, Isolation, Options, OwnerId};
 
+/// How many versions are collected in one hold of the mutex.
+pub const COLLECT_AT_ONCE: usize = 256;
+
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Phase {
     Active,
@@ -205,7 +208,7 @@ impl State {
         self.with_changes(id, |changes, versions| std::mem::take(changes).publish(versions, stamp));
         self.end(id);
         // Each commit makes room for its own versions, which spreads the work of collecting.
-        self.collect_versions(count as usize);
+        self.collect_versions(COLLECT_AT_ONCE.min(count as usize));
     }
 
     /// Forgets a transaction that has no changes left, and releases its locks.

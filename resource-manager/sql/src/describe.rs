@@ -10,6 +10,7 @@ use crate::catalog::CATALOG;
 use crate::{Database, Output, encoding};
 
 const LISTED_LOCKS_MAX: usize = 100_000;
+const SHOWN_CHARACTERS_MAX: usize = 100;
 
 /// As the variable `transaction_isolation` spells it.
 pub fn isolation_name(level: Isolation) -> &'static str {
@@ -25,7 +26,10 @@ pub fn isolation_name(level: Isolation) -> &'static str {
 /// An encoded key, as `(1, 'a')`.
 pub fn literals(key: &[u8]) -> String {
     let quote = |value: &Value| match value {
-        Value::Text(text) => format!("'{}'", text.escape_debug()),
+        Value::Text(text) => match text.char_indices().nth(SHOWN_CHARACTERS_MAX) {
+            Some((cut, _)) => format!("'{}…'", text[..cut].escape_debug()),
+            None => format!("'{}'", text.escape_debug()),
+        },
         other => other.to_string(),
     };
     match encoding::decode(key) {

@@ -23,6 +23,10 @@ pub enum Change {
 }
 
 impl SchemaChange {
+    pub fn drops(&self) -> bool {
+        matches!(self.0, Change::Drop { .. })
+    }
+
     /// The tables that it creates or drops.
     pub fn tables(&self) -> &[String] {
         match &self.0 {

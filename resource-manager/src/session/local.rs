@@ -28,7 +28,7 @@ impl Session {
         let read_only = modes.read_only.or(self.next.read_only).unwrap_or(self.variables.read_only);
         let mut isolation = modes.isolation.or(self.next.isolation).unwrap_or(self.variables.isolation);
         if modes.consistent_snapshot && !(isolation == Isolation::Serializable && read_only) {
-            if modes.isolation.is_some_and(|named| named != Isolation::Snapshot) {
+            if modes.isolation.or(self.next.isolation).is_some_and(|named| named != Isolation::Snapshot) {
                 let message = "WITH CONSISTENT SNAPSHOT needs the level SNAPSHOT, or SERIALIZABLE with READ ONLY";
                 return Err(Error::new(SqlState::NOT_SUPPORTED, message));
             }
@@ -42,11 +42,11 @@ impl Session {
     fn open(&mut self, modes: Modes) -> Result<()> {
         let options = self.take_options(modes)?;
         let database = &self.node.database;
-        let mut transaction = database.engine().begin(options).map_err(|error| database.error(error))?;
+        let mut work = Work::new(database.engine().begin(options).map_err(|error| database.error(error))?);
         if modes.consistent_snapshot {
-            transaction.snapshot().map_err(|error| database.error(error))?;
+            work.take_snapshot(database)?;
         }
-        self.local = Some(Local { work: Work::new(transaction), options });
+        self.local = Some(Local { work, options });
         Ok(())
     }
 
@@ -59,6 +59,11 @@ impl Session {
     }
 
     pub(super) fn check_local(&mut self) -> Result<()> {
+        if let Some(cause) = &self.not_begun {
+            return Err(
+                cause.leading_to(SqlState::ROLLBACK_ONLY, "the transaction did not begin; ROLLBACK or BEGIN again")
+            );
+        }
         self.local.as_mut().map_or(Ok(()), |local| local.work.check(&self.node.database))
     }
 
@@ -70,6 +75,7 @@ impl Session {
 
     /// Takes the open transaction, and keeps its age if a conflict has rolled it back.
     fn close(&mut self) -> Option<Work> {
+        self.not_begun = None;
         let Local { work, options } = self.local.take()?;
         self.retry_began_at = options.began_at.filter(|_| work.transaction.check().is_err());
         Some(work)
@@ -77,13 +83,15 @@ impl Session {
 
     /// Commits the open transaction, if there is one. It is over afterwards in any case.
     pub(super) async fn commit(&mut self) -> Result<()> {
-        let Some(mut work) = self.close() else { return Ok(()) };
-        let database = &self.node.database;
-        work.check(database).map_err(Error::rolled_back)?;
-        match work.transaction.commit().await.map_err(|error| database.error(error)) {
-            Err(error) if error.outcome().is_none() => Err(error.rolled_back()),
-            result => result.map(drop),
+        let checked = self.check_local().map_err(Error::rolled_back);
+        let Some(Work { transaction, .. }) = self.close() else { return checked };
+        checked?;
+        let wrote = transaction.has_written();
+        if let Err(error) = transaction.commit().await.map_err(|error| self.node.database.error(error)) {
+            return Err(if error.outcome().is_none() { error.rolled_back() } else { error });
         }
+        self.has_committed |= wrote;
+        Ok(())
     }
 
     async fn rollback(&mut self) -> Result<()> {
@@ -92,19 +100,22 @@ impl Session {
     }
 
     pub(super) async fn begin(&mut self, modes: Modes) -> Result<()> {
-        if self.local.as_ref().is_some_and(|local| local.work.is_lost()) {
-            self.rollback().await?;
-        }
-        self.commit().await?;
+        let was_told = self.not_begun.is_some() || self.local.as_ref().is_some_and(|local| local.work.is_lost());
+        self.end_and_begin(!was_told, modes).await
+    }
+
+    async fn end_and_begin(&mut self, commit: bool, modes: Modes) -> Result<()> {
+        let ended = if commit { self.commit().await } else { self.rollback().await };
         self.locks.release_tables();
-        self.open(modes)
+        ended.and_then(|()| self.open(modes)).inspect_err(|cause| self.not_begun = Some(cause.clone()))
     }
 
     pub(super) async fn end(&mut self, commit: bool, chain: Option<bool>, release: Option<bool>) -> Result<()> {
         let completion = self.variables.completion;
         let release = release.unwrap_or(completion == Completion::Release && chain != Some(true));
-        let chain = chain.unwrap_or(completion == Completion::Chain && !release);
-        let modes = self.local.as_ref().map(Local::modes).unwrap_or_default();
+        if chain.unwrap_or(completion == Completion::Chain && !release) {
+            return self.end_and_begin(commit, self.local.as_ref().map(Local::modes).unwrap_or_default()).await;
+        }
         if commit {
             self.commit().await?
         } else {
@@ -112,8 +123,6 @@ impl Session {
         }
         if release {
             (self.locks, self.released) = (Default::default(), true);
-        } else if chain {
-            self.begin(modes).await?;
         }
         Ok(())
     }

@@ -28,6 +28,10 @@ pub struct Session {
     retry_began_at: Option<Timestamp>,
     /// Declared before `locks`, so that it is rolled back before those go.
     local: Option<Local>,
+    /// Why a transaction failed to begin. The statements meant for it must not commit one by one instead.
+    not_begun: Option<Error>,
+    /// Whether the running statement has committed changes on its way.
+    has_committed: bool,
     branch: Option<Xid>,
     locks: SessionLocks,
     /// Set by `COMMIT RELEASE` or `ROLLBACK RELEASE`.
@@ -44,6 +48,8 @@ impl Session {
             next: Modes::default(),
             retry_began_at: None,
             local: None,
+            not_begun: None,
+            has_committed: false,
             branch: None,
             locks: SessionLocks::default(),
             released: false,
@@ -51,7 +57,7 @@ impl Session {
     }
 
     pub fn in_transaction(&self) -> bool {
-        self.local.is_some() || self.branch.is_some()
+        self.local.is_some() || self.not_begun.is_some() || self.branch.is_some()
     }
 
     /// Whether a session on a restarted node would behave differently, apart from the transaction.
@@ -87,6 +93,11 @@ impl Session {
             Statement::Control(control) => self.control(control, &patience).await.map(|()| Output::default()),
         };
         self.detach_finished_branch();
+        if std::mem::take(&mut self.has_committed) {
+            let after_commit =
+                |error: Error| error.leading_to(error.sqlstate(), "the open transaction committed, but then");
+            return result.map_err(|error| after_commit(error).retryable(false));
+        }
         result
     }
 
@@ -112,7 +123,9 @@ impl Session {
         self.commit().await?;
         self.next = Modes::default();
         self.node.database.change_schema(self.id, change, patience).await?;
-        self.locks.forget_tables(change.tables());
+        if change.drops() {
+            self.locks.forget_tables(change.tables());
+        }
         Ok(())
     }
 

@@ -2,6 +2,7 @@
 
 use std::time::Duration;
 
+use futures_util::FutureExt;
 use tonic_types::StatusExt;
 use unanim_client::{Client, Error, Isolation, Outcome, Protocol, SqlState, TransactionOptions, Value};
 use unanim_proto::v1;
@@ -63,6 +64,14 @@ async fn nothing_that_was_dropped_or_ignored_commits() {
         tx.on("east").execute(ADD, (text, 1)).await.unwrap_err();
         assert_eq!(tx.commit().await.unwrap_err().outcome(), Some(Outcome::RolledBack));
     }
+
+    // Dropped while it waits for its turn behind another statement.
+    let tx = credited().await;
+    let (first, second) = tokio::join!(biased; tx.on("west").execute(ADD, (1, 2)), async {
+        tx.on("east").execute(ADD, (-10, 1)).now_or_never()
+    });
+    assert_eq!((first, second), (Ok(1), None));
+    assert_eq!(tx.commit().await.unwrap_err().outcome(), Some(Outcome::RolledBack));
 
     let mut holder = cluster.east.shell();
     holder.run("LOCK TABLES acct WRITE");

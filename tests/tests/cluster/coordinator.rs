@@ -19,6 +19,7 @@ fn a_timeout_frees_the_locks_and_nothing_after_it_commits() {
     let mut shell = cluster.coordinator.shell();
     start_transfer(&mut shell);
     assert_eq!(within(PATIENCE, "the timeout", || free_balance(&cluster.west)), 100);
+    assert_eq!(cluster.coordinator.status()["active"], 0);
     shell.fails("@east UPDATE acct SET bal = 0 WHERE id = 2", "57014");
     assert_eq!(shell.ask("COMMIT")["outcome"], "rolled_back");
     assert_eq!(shell.rows("@east SELECT bal FROM acct"), json!([[100], [100]]));
@@ -214,4 +215,54 @@ fn a_lost_or_garbled_index_loses_no_decision() {
     cluster.coordinator.start();
     cluster.relays[1].release();
     assert_eq!(cluster.settled(Instant::now()), [90, 110]);
+}
+
+/// SKIP LOCKED waits for nothing, so it shows whether phase two came first.
+#[test]
+fn a_later_statement_delivers_the_commits_that_a_restart_held_up() {
+    let bed = Bed::default();
+    let mut cluster = Relayed::start(&bed, &[]);
+    let mut shell = cluster.coordinator.shell();
+    for balance in [110, 120, 130] {
+        start_transfer(&mut shell);
+        cluster.relays[1].hold(Point::Commit);
+        shell.run("COMMIT");
+        cluster.relays[1].await_message(Point::Commit);
+        cluster.nodes[1].restart();
+        cluster.relays[1].release();
+        assert_eq!(shell.rows("@west SELECT bal FROM acct WHERE id = 1 FOR UPDATE SKIP LOCKED"), json!([[balance]]));
+    }
+}
+
+#[test]
+fn a_committed_branch_is_finished_although_its_resource_was_renamed() {
+    let bed = Bed::default();
+    let mut cluster = Relayed::start(&bed, &[]);
+    let mut shell = cluster.coordinator.shell();
+    start_transfer(&mut shell);
+    cluster.relays[1].hold(Point::Commit);
+    shell.run("COMMIT");
+    *cluster.coordinator.command.last_mut().unwrap() =
+        format!("--resource=renamed=unanim://{}", cluster.nodes[1].address);
+    cluster.coordinator.restart();
+    assert_eq!(cluster.settled(Instant::now()), [90, 110]);
+    assert_eq!(cluster.coordinator.status()["resources"][2]["name"], "west");
+}
+
+#[test]
+fn a_node_that_stops_under_a_waiting_statement_frees_the_other_branches() {
+    let bed = Bed::default();
+    let mut cluster = bank(&bed);
+    let (mut holder, mut shell) = (cluster.west.shell(), cluster.coordinator.shell());
+    holder.run("XA START 'h'");
+    holder.run("DELETE FROM acct");
+    holder.run("XA END 'h'");
+    holder.run("XA PREPARE 'h'");
+    shell.run("BEGIN");
+    shell.run("@east DELETE FROM acct");
+    shell.send("@west DELETE FROM acct");
+    within(PATIENCE, "the wait", || (holder.lock_waits() == 1).then_some(()));
+    cluster.west.signal(Signal::TERM);
+    assert_eq!(shell.reply()["error"]["sqlstate"], "08006");
+    assert_eq!(within(PATIENCE, "the rollback", || free_balance(&cluster.east)), 100);
 }

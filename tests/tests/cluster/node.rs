@@ -55,6 +55,8 @@ fn a_key_lookup_does_not_scan() {
     let node = loaded(&bed, &[], 10);
     let mut shell = node.shell();
     shell.run("CREATE TABLE pair (a TEXT, b INT, PRIMARY KEY (a, b))");
+    let thousand = (0..1_000).map(|it: i32| it.to_string()).collect::<Vec<_>>().join(", ");
+    let long_range = format!(">= ('{0}…') and <= ('{0}…')", "x".repeat(100));
     for (condition, locked) in [
         ("t WHERE id = 3", &["(3)"][..]),
         ("t WHERE v = 0 AND 1 + 2 = id", &["(3)"]),
@@ -66,6 +68,8 @@ fn a_key_lookup_does_not_scan() {
         ("pair WHERE b = 2 AND a = 'x'", &["('x', 2)"]),
         ("pair WHERE a = 'x' AND b > 2", &["> ('x', 2) and <= ('x')"]),
         ("pair WHERE b = 2", &["all"]),
+        // A key for each of the thousand would repeat the long text a thousand times.
+        (&format!("pair WHERE a = '{}' AND b IN ({thousand})", "x".repeat(5_000)), &[&*long_range]),
     ] {
         shell.run("BEGIN");
         shell.run(&format!("SELECT * FROM {condition}"));
@@ -157,4 +161,33 @@ fn a_transaction_larger_than_memory_is_atomic_however_it_ends() {
     node.shell().run("XA COMMIT 'big'");
     node.shell().fails("UPDATE t SET v = v + 1", "54000");
     assert_eq!(total(&node), 12_000);
+}
+
+/// Its own spill evicts the version that it waited for, which makes the statement's snapshot too old.
+#[test]
+fn a_large_read_committed_update_survives_a_commit_that_it_waited_for() {
+    let bed = Bed::default();
+    let node = loaded(&bed, &["--memory", "1MiB"], 3_000);
+    let (mut small, mut large) = (node.shell(), node.shell());
+    small.run("BEGIN");
+    small.run("UPDATE t SET v = 10 WHERE id = 0");
+    large.run("SET SESSION TRANSACTION ISOLATION LEVEL READ COMMITTED");
+    large.send("UPDATE t SET v = v + 1");
+    settle(std::slice::from_ref(&node), &mut [&mut large]);
+    small.run("COMMIT");
+    assert_eq!(large.reply()["affected"], 3_000);
+    assert_eq!(small.rows("SELECT sum(v) FROM t"), json!([[3_010]]));
+}
+
+#[test]
+fn skip_locked_skips_only_rows_that_are_locked() {
+    let bed = Bed::default();
+    let node = loaded(&bed, &[], 6_000);
+    let [mut worker, mut counter, mut other] = [(); 3].map(|()| node.shell());
+    worker.run("BEGIN");
+    worker.run("SELECT id FROM t LIMIT 5500 FOR UPDATE SKIP LOCKED");
+    counter.run("BEGIN");
+    counter.send("SELECT count(*) FROM t");
+    settle(std::slice::from_ref(&node), &mut [&mut counter]);
+    assert_eq!(other.rows("SELECT count(*) FROM t FOR UPDATE SKIP LOCKED"), json!([[500]]));
 }

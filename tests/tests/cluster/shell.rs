@@ -106,6 +106,11 @@ fn statements_after_a_failed_begin_or_a_lost_connection_do_not_commit() {
         assert!(shell.ask(update)["ok"] == false && shell.ask(update)["ok"] == false);
         assert_eq!(shell.ask("COMMIT")["outcome"], "rolled_back");
 
+        shell.run("BEGIN");
+        server.restart();
+        assert!(shell.ask("ROLLBACK AND CHAIN")["ok"] == false && shell.ask(update)["ok"] == false);
+        shell.run("ROLLBACK");
+
         server.kill();
         shell.fails("BEGIN", "08006");
         server.start();
@@ -144,4 +149,31 @@ fn ctrl_c_or_kill_query_cancels_one_statement_on_a_node() {
     }
     shell.run("COMMIT");
     assert_eq!(shell.rows("SELECT bal FROM acct"), json!([[100], [100], [3]]));
+}
+
+#[test]
+fn work_that_committed_implicitly_is_never_called_rolled_back_or_retryable() {
+    let bed = Bed::default();
+    let mut cluster = bank(&bed);
+    let (_, _, said) =
+        script(&cluster.east, &["-c", "BEGIN; DELETE FROM acct WHERE id = 2; CREATE TABLE acct (id INT)"]);
+    assert!(said.contains("committed") && !said.contains("rolled back"), "{said}");
+
+    let (mut holder, mut shell) = (cluster.east.shell(), cluster.east.shell());
+    holder.run("CREATE TABLE busy (id INT)");
+    holder.run("LOCK TABLES busy WRITE");
+    shell.run("SET lock_timeout = 0");
+    shell.run("BEGIN");
+    shell.run("UPDATE acct SET bal = 1");
+    let error = shell.ask("LOCK TABLES busy WRITE")["error"].take();
+    assert!(error["sqlstate"] == "55P03" && error["retryable"] == false, "{error}");
+
+    shell.run("SET lock_timeout = DEFAULT");
+    shell.run("BEGIN");
+    shell.run("UPDATE acct SET bal = 2");
+    shell.send("DROP TABLE busy");
+    within(PATIENCE, "the wait", || (holder.lock_waits() == 1).then_some(()));
+    cluster.east.restart();
+    assert_eq!((&shell.reply()["outcome"], &shell.ask("COMMIT")["outcome"]), (&json!("unknown"), &json!("unknown")));
+    assert_eq!(shell.rows("SELECT bal FROM acct"), json!([[2]]));
 }

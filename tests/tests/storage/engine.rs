@@ -1,12 +1,14 @@
 //! Single rules of the engine that random work would check only by luck.
 
+use std::sync::Arc;
 use std::time::Duration;
 
 use bytes::Bytes;
 use fastrand::Rng;
 use tokio::time::sleep;
 use unanim_engine::{
-    Engine, Error, Isolation, Keys, Options, Purpose, Recovered, Technique, Transaction, TransactionOptions, Wait,
+    Engine, Error, Isolation, Keys, Lock, Mode, Object, Options, Purpose, Recovered, Technique, Transaction,
+    TransactionOptions, Wait,
 };
 use unanim_tests::sim::{Fault, SimDisk, SimHost};
 use unanim_wal::Disk;
@@ -184,4 +186,44 @@ async fn a_commit_that_nobody_waits_for_still_finishes() {
     drop(inserting(&engine, 0..1).await.unwrap().commit());
     sleep(Duration::from_secs(1)).await;
     assert_eq!(count(&mut engine.begin(Default::default()).unwrap()).await.unwrap(), 1);
+}
+
+/// A wounded transaction is undone in the background while its session goes on. If the next one could take its rows, the
+/// rest of the undo would overwrite a commit.
+#[tokio::test(start_paused = true)]
+async fn a_session_waits_for_its_own_earlier_transaction_to_be_undone() {
+    for technique in [Technique::Combined, Technique::Immediate] {
+        let (disk, engine) = fresh(small(technique)).await;
+        let options = TransactionOptions { session: Some(engine.new_session()), ..Default::default() };
+        let rows: Vec<_> = (0..1_000_u32).map(|it| (Bytes::copy_from_slice(&it.to_be_bytes()), Bytes::new())).collect();
+        let mut first = engine.begin(options).unwrap();
+        first.insert(TABLE, &rows, Duration::ZERO).await.unwrap();
+        first.end_statement().await.unwrap();
+        drop(first);
+
+        let mut next = engine.begin(options).unwrap();
+        assert!(matches!(next.insert(TABLE, &rows[..1], Duration::ZERO).await, Err(Error::LockNotAvailable { .. })));
+        assert_eq!(next.insert(TABLE, &rows[..1], Duration::from_secs(60)).await.unwrap(), None);
+        next.commit().await.unwrap();
+        let (engine, _) = open(&disk.power_cut(), small(technique)).await.unwrap();
+        assert_eq!(count(&mut reader(&engine)).await.unwrap(), 1);
+    }
+}
+
+#[tokio::test(start_paused = true)]
+async fn locking_two_busy_tables_at_once_does_not_starve() {
+    let engine = Arc::new(fresh(Options::default()).await.1);
+    for writer in 0..8 {
+        let engine = engine.clone();
+        tokio::spawn(async move {
+            loop {
+                let mut transaction = engine.begin(Default::default()).unwrap();
+                transaction.lock_table(writer % 2, Mode::RowExclusive, Duration::MAX).await.unwrap();
+                sleep(Duration::from_millis(20 + 7 * writer)).await;
+            }
+        });
+    }
+    sleep(Duration::from_millis(100)).await;
+    let both = [0, 1].map(|table| Lock::Whole(Object::Table(table), Mode::Exclusive));
+    engine.locker(engine.new_session()).lock_all(&both, Duration::from_secs(1)).await.unwrap();
 }

@@ -101,7 +101,7 @@ async fn every_flipped_bit_in_a_sealed_log_is_refused_by_name_or_harmless() {
             }
         }
     }
-    assert_eq!(harmless, 24, "only the seal itself may be damaged unnoticed");
+    assert_eq!(harmless, 24 + disk.read("synced").len(), "only the seal and the mark, which back each other up");
 }
 
 #[tokio::test(start_paused = true)]
@@ -117,6 +117,29 @@ async fn a_torn_tail_is_cut_and_kept_aside() {
     assert!(whole[..whole.len() - 5].ends_with(&disk.read(&kept)));
     wal.sync(wal.append(b"next")).await.unwrap();
     assert_eq!(open(&disk.power_cut()).unwrap().1, [record(0), record(1), b"next".to_vec()]);
+}
+
+/// One bad block can take several groups and their seal, and leave what looks like a tear or a clean end.
+#[tokio::test(start_paused = true)]
+async fn losing_the_end_of_a_log_is_damage() {
+    let (disk, wal) = filled(4).await;
+    let unsealed = disk.kill();
+    drop(wal);
+    let sealed = unsealed.kill();
+    open(&sealed).unwrap().0.close().await.unwrap();
+    for (disk, forgiven) in [(unsealed, 24 + 4 + record(3).len()), (sealed.power_cut(), 24)] {
+        let size = disk.read(FIRST_SEGMENT).len();
+        for kept in 48..size - forgiven {
+            for length in [kept, size] {
+                let disk = disk.kill();
+                disk.damage(FIRST_SEGMENT, |bytes| {
+                    bytes.truncate(kept);
+                    bytes.resize(length, 0);
+                });
+                assert!(matches!(open(&disk), Err(Error::Damaged { .. })), "{kept} of {size} bytes");
+            }
+        }
+    }
 }
 
 /// Recovery acts on the last group, so damage to it can no longer be waved through as a tear.
@@ -135,7 +158,7 @@ async fn opening_seals_the_last_group() {
 async fn any_missing_file_is_refused() {
     let (disk, wal) = filled(16).await;
     wal.close().await.unwrap();
-    for name in disk.names() {
+    for name in disk.names().into_iter().filter(|name| name != "synced") {
         let disk = disk.kill();
         disk.remove(&name).unwrap();
         assert!(matches!(open(&disk), Err(Error::Missing { path, .. }) if path == name), "{name}");
@@ -171,7 +194,7 @@ async fn an_idle_log_stops_syncing() {
     let (disk, _wal) = filled(1).await;
     let before = disk.syncs();
     tokio::time::sleep(Duration::from_secs(3600)).await;
-    assert_eq!(disk.syncs() - before, 1, "just the seal");
+    assert_eq!(disk.syncs() - before, 2, "just the seal and the mark");
 }
 
 #[tokio::test(start_paused = true)]

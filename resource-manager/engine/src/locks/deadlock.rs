@@ -26,13 +26,12 @@ impl Locks {
             if let Some((victim, waits)) = self.forbidden_wait(session, policy) {
                 return Some((victim, Error::Deadlock { policy, waits }));
             }
-            if policy != DeadlockPolicy::Timeout
-                && let Some(waits) = self.cycle_through(session)
-            {
-                let waiters = waits.iter().map(|edge| edge.waiter);
-                let victim =
-                    waiters.max_by_key(|&owner| (self.standing(owner) == Standing::Yielding, self.youth(owner)))?;
-                return Some((victim, Error::Deadlock { policy: DeadlockPolicy::Detect, waits }));
+            if let Some(waits) = self.cycle_through(session) {
+                let yields = |owner| self.standing(owner) == Standing::Yielding;
+                let victim = waits.iter().map(|edge| edge.waiter).max_by_key(|&it| (yields(it), self.youth(it)))?;
+                if policy != DeadlockPolicy::Timeout || yields(victim) {
+                    return Some((victim, Error::Deadlock { policy: DeadlockPolicy::Detect, waits }));
+                }
             }
             self.unchecked.pop();
         }
@@ -77,7 +76,8 @@ impl Locks {
         let mut frontier = VecDeque::from([start]);
         while !reached_by.contains_key(&start) {
             let Some((waiter, lock, blockers)) = self.wait_of(frontier.pop_front()?) else { continue };
-            for blocker in blockers {
+            // One that is finishing ends by itself, whatever its session has gone on to wait for.
+            for blocker in blockers.filter(|it| self.standing(it.owner) != Standing::Finishing) {
                 reached_by.entry(blocker.session).or_insert_with(|| {
                     frontier.push_back(blocker.session);
                     (waiter, lock, blocker)

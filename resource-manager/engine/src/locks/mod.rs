@@ -3,7 +3,7 @@
 //! The rules:
 //!
 //! - A request is granted if it conflicts with no holder, and with no waiter ahead of it. So nobody starves.
-//! - Owners of one session never conflict, and a session waits for one lock at a time.
+//! - A session's lockers conflict neither with each other nor with its transactions. It waits for one lock at a time.
 //! - Whenever a holder or a waiter leaves, the queue is looked through again from the front.
 //! - Locks are released all at once, when their owner ends.
 
@@ -35,6 +35,22 @@ const ROW_LOCK_BYTES: usize = 160;
 pub struct Holder {
     pub owner: OwnerId,
     pub session: SessionId,
+    is_transaction: bool,
+}
+
+impl Holder {
+    pub fn transaction(owner: OwnerId, session: SessionId) -> Self {
+        Self { owner, session, is_transaction: true }
+    }
+
+    pub fn locker(owner: OwnerId, session: SessionId) -> Self {
+        Self { owner, session, is_transaction: false }
+    }
+
+    /// Two transactions are never allies: a session may begin the next while the last is still being undone.
+    fn is_allied_with(self, other: Self) -> bool {
+        self == other || (self.session == other.session && !(self.is_transaction && other.is_transaction))
+    }
 }
 
 /// What a deadlock may do to an owner.
@@ -46,7 +62,7 @@ pub enum Standing {
     Finishing,
     /// A locker. Its wait can be refused, but what it holds stays.
     Session,
-    /// A locker that holds nothing and will ask again, so refusing it breaks a cycle at no cost.
+    /// A locker that will give up what it has and ask again, so refusing it breaks a cycle at no cost.
     Yielding,
 }
 
@@ -66,6 +82,16 @@ struct Holdings {
     bytes: usize,
     /// After a failed try at escalation, the next comes at this weight.
     escalate_at: usize,
+}
+
+/// What a request does about those in its way.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Manner {
+    Wait,
+    /// Gives up if it would have to wait, for a holder or for a waiter.
+    Try,
+    /// Gives up only for a holder. `SKIP LOCKED` must not pass over a row that nobody has locked.
+    TryAheadOfWaiters,
 }
 
 pub enum Request {
@@ -108,7 +134,7 @@ impl Locks {
         self.owners.get_mut(&owner).expect("an owner is registered until it ends")
     }
 
-    pub fn request(&mut self, owner: OwnerId, lock: &Lock, may_wait: bool) -> Request {
+    pub fn request(&mut self, owner: OwnerId, lock: &Lock, manner: Manner) -> Request {
         if self.holds(owner, lock) {
             return Request::Granted;
         }
@@ -117,9 +143,9 @@ impl Locks {
             self.grant(owner, lock.clone());
             return Request::Granted;
         };
-        let position = queue.position_for(me, lock);
+        let position = if manner == Manner::TryAheadOfWaiters { 0 } else { queue.position_for(me, lock) };
         let blocked = queue.blockers(me, lock, position).next().is_some();
-        if blocked && !may_wait {
+        if blocked && manner != Manner::Wait {
             return Request::Busy(distinct_owners(queue.blockers(me, lock, position)));
         }
         let overtaken = queue.waiters.iter().skip(position).filter(|waiter| waiter.lock.conflicts_with(lock));
@@ -167,26 +193,27 @@ impl Locks {
                     holdings.drop_keys(queue, me, mode);
                 }
                 holdings.ranges += 1;
-                holdings.bytes += RANGE_WEIGHT * ROW_LOCK_BYTES;
+                holdings.bytes +=
+                    RANGE_WEIGHT * ROW_LOCK_BYTES + range.start.len() + range.end.as_ref().map_or(0, Bytes::len);
                 queue.add_range(me, range, mode);
             }
         }
     }
 
-    /// Trades many row locks for one on all keys of the table, if that is free. Returns true if it is not, and the
-    /// owner's locks take more than `bytes_max`, so that it has to wait for that lock instead of taking more.
-    pub fn escalate(&mut self, owner: OwnerId, table: TableId, mode: KeyMode, bytes_max: usize) -> bool {
-        let Some(holdings) = self.owner_mut(owner).held.get_mut(&Object::Table(table)) else { return false };
+    /// What an owner's row and range locks in a table take.
+    pub fn key_lock_bytes(&self, owner: OwnerId, table: TableId) -> usize {
+        self.owners[&owner].held.get(&Object::Table(table)).map_or(0, |holdings| holdings.bytes)
+    }
+
+    /// Trades many row locks for one on all keys of the table, if that is free.
+    pub fn try_to_escalate(&mut self, owner: OwnerId, table: TableId, mode: KeyMode) {
+        let Some(holdings) = self.owner_mut(owner).held.get(&Object::Table(table)) else { return };
         let weight = holdings.rows.len() + holdings.ranges * RANGE_WEIGHT;
-        if holdings.bytes > bytes_max {
-            return true;
-        }
         if weight >= holdings.escalate_at.max(ESCALATE_AT)
-            && let Request::Busy(_) = self.request(owner, &Lock::Keys(table, Keys::ALL, mode), false)
+            && let Request::Busy(_) = self.request(owner, &Lock::Keys(table, Keys::ALL, mode), Manner::Try)
         {
             self.owner_mut(owner).held.entry(Object::Table(table)).or_default().escalate_at = weight + ESCALATE_AT / 4;
         }
-        false
     }
 
     /// Takes an owner's request out of its queue, if it has one there, and says whom it was waiting for.
@@ -272,7 +299,7 @@ impl Locks {
     /// Every wait, and up to `limit` granted locks.
     pub fn list(&self, limit: usize) -> Vec<LockInfo> {
         let info = |owner: &Owner, lock, blockers| {
-            let Holder { owner, session } = owner.holder;
+            let Holder { owner, session, .. } = owner.holder;
             LockInfo { owner, session, lock, blockers }
         };
         let granted = self

@@ -57,13 +57,13 @@ impl Queue {
         let ahead = self.waiters.iter().take(position).filter(|waiter| waiter.lock.conflicts_with(lock));
         self.conflicting_holders(lock)
             .chain(ahead.map(|waiter| waiter.holder))
-            .filter(move |it| it.session != me.session)
+            .filter(move |it| !me.is_allied_with(*it))
     }
 
     /// Where a new request belongs. That is the back, with two exceptions that would else be needless deadlocks: an
     /// upgrade goes first, and a request goes ahead of any waiter that already waits for its session.
     pub fn position_for(&self, me: Holder, lock: &Lock) -> usize {
-        let mine = |holder: Holder| holder.session == me.session;
+        let mine = |holder: Holder| me.is_allied_with(holder);
         let is_upgrade = || match lock {
             Lock::Whole(..) => self.whole.iter().flatten().copied().any(mine),
             Lock::Keys(_, keys, _) => self.key_holders(keys).any(|(holder, _)| mine(holder)),

@@ -145,28 +145,28 @@ fn undo_some(transaction: &WriteTransaction, id: OwnerId, undo: &mut Undo) -> Re
     while let Some(&table) = undo.tables.first() {
         let mut rows = transaction.open_table(RowsTable::new(&rows_name(table)))?;
         let mut entries = transaction.open_table(UndoTable::new(&undo_name(id, table)))?;
-        let mut undone = Vec::<(Vec<u8>, u64)>::new();
-        let mut stopped_at = None;
+        let (mut current, mut undone, mut stopped_at) = (None, Vec::<Vec<u8>>::new(), None);
         for entry in entries.range((&undo.resume_at[..], 0)..)? {
             let (place, before) = entry?;
             let (key, number) = place.value();
-            if undone.last().is_none_or(|(last, _)| last != key) {
+            if current.as_deref() != Some(key) {
                 if bytes >= UNDO_BYTES_MAX {
                     stopped_at = Some(key.to_vec());
                     break;
                 }
-                if number < undo.mark {
-                    continue;
-                }
-                let replaced = put(&mut rows, key, before.value())?;
-                bytes += replaced.as_deref().into_iter().chain(before.value()).map(<[u8]>::len).sum::<usize>();
+                current = Some(key.to_vec());
             }
-            bytes += key.len() + 64;
-            undone.push((key.to_vec(), number));
+            bytes += key.len() + before.value().map_or(0, <[u8]>::len) + 64;
+            if number >= undo.mark && undone.last() != current.as_ref() {
+                bytes += put(&mut rows, key, before.value())?.map_or(0, |replaced| replaced.len());
+                undone.push(key.to_vec());
+            }
         }
         // A rollback of everything removes its entries all at once, which is much faster.
         if undo.mark > 0 {
-            undone.iter().try_for_each(|(key, number)| entries.remove((&key[..], *number)).map(drop))?;
+            for key in &undone {
+                entries.retain_in((&key[..], undo.mark)..=(&key[..], u64::MAX), |_, _| false)?;
+            }
         } else if stopped_at.is_none() {
             transaction.delete_table(entries)?;
         }

@@ -16,7 +16,7 @@ pub use self::write::Savepoint;
 use crate::locks::{Holder, Standing};
 use crate::shared::Shared;
 use crate::state::{Open, State};
-use crate::{Error, Isolation, KeyMode, Keys, Lock, Mode, Object, OwnerId, TableId, TransactionOptions};
+use crate::{Error, Isolation, KeyMode, Keys, Lock, Mode, Object, OwnerId, TableId, TransactionOptions, Wait};
 
 /// Dropping it rolls it back.
 ///
@@ -47,7 +47,7 @@ impl Transaction {
             return Err(Error::TooManyTransactions { limit: state.options.transactions_max });
         }
         let id = state.new_id();
-        let holder = Holder { owner: id, session: session.unwrap_or(id) };
+        let holder = Holder::transaction(id, session.unwrap_or(id));
         let open = Open::new(holder, isolation, read_only);
         let doom = open.doom.clone();
         state.locks.register(holder, began_at, Standing::Working);
@@ -100,16 +100,20 @@ impl Transaction {
     }
 
     async fn lock(&mut self, lock: Lock, limit: Duration) -> Result<(), Error> {
-        let requested = self.shared.request(&mut *self.state()?, self.id, lock, limit);
+        let requested = self.shared.request(&mut *self.state()?, self.id, lock, Wait::For(limit));
         requested.granted().await
     }
 
-    async fn lock_keys(&mut self, table: TableId, keys: Keys, mode: KeyMode, limit: Duration) -> Result<(), Error> {
+    async fn lock_keys(&mut self, table: TableId, mut keys: Keys, mode: KeyMode, wait: Wait) -> Result<(), Error> {
         let requested = {
             let mut state = self.state()?;
-            let bytes_max = state.options.row_lock_bytes();
-            let keys = if state.locks.escalate(self.id, table, mode, bytes_max) { Keys::ALL } else { keys };
-            self.shared.request(&mut state, self.id, Lock::Keys(table, keys, mode), limit)
+            if state.locks.key_lock_bytes(self.id, table) > state.options.row_lock_bytes() {
+                keys = Keys::ALL;
+            } else if !wait.skips() {
+                // Not for a worker on a queue, since the others would then find it empty.
+                state.locks.try_to_escalate(self.id, table, mode);
+            }
+            self.shared.request(&mut state, self.id, Lock::Keys(table, keys, mode), wait)
         };
         requested.granted().await
     }

@@ -50,6 +50,8 @@ pub struct Row {
 enum Source {
     Uncommitted,
     At(Timestamp),
+    /// The same, but once that snapshot is too old a fresh one will do, since each row is read again under its lock.
+    AtOrAfter(Timestamp),
     /// A new snapshot for each window.
     Fresh,
 }
@@ -97,13 +99,14 @@ impl Transaction {
         };
         let (source, lock_each) = match self.isolation {
             Isolation::ReadUncommitted => (Source::Uncommitted, None),
+            Isolation::ReadCommitted if purpose != Purpose::Read => (Source::AtOrAfter(self.snapshot()?), None),
             level if level == Isolation::ReadCommitted || self.reads_one_snapshot() => {
                 (Source::At(self.snapshot()?), None)
             }
             _ if wait.skips() => (Source::Fresh, None),
             Isolation::RepeatableRead => (Source::Fresh, Some(mode)),
             _ => {
-                self.lock_keys(table, keys.clone(), mode, wait.limit()).await?;
+                self.lock_keys(table, keys.clone(), mode, wait).await?;
                 (Source::At(LATEST), None)
             }
         };
@@ -155,8 +158,7 @@ impl Transaction {
 
     async fn lock_and_refresh(&mut self, row: Row, mode: KeyMode, wait: Wait) -> Result<Option<Row>, Error> {
         let Row { table, key, value, as_of } = row;
-        let limit = if wait.skips() { Duration::ZERO } else { wait.limit() };
-        match self.lock_keys(table, Keys::One(key.clone()), mode, limit).await {
+        match self.lock_keys(table, Keys::One(key.clone()), mode, wait).await {
             Err(Error::LockNotAvailable { lock: Lock::Keys(_, Keys::One(_), _), .. }) if wait.skips() => {
                 return Ok(None);
             }
@@ -220,7 +222,8 @@ impl Transaction {
             scan.rows_as_of = match scan.source {
                 Source::Uncommitted => LATEST,
                 Source::At(snapshot) => snapshot,
-                Source::Fresh => self.shared.clock.tick(),
+                Source::AtOrAfter(snapshot) if snapshot >= state.versions.horizon(table) => snapshot,
+                Source::AtOrAfter(_) | Source::Fresh => self.shared.clock.tick(),
             };
             if scan.rows_as_of < state.versions.horizon(table) {
                 return Err(self.abort(&mut state, Error::SnapshotTooOld(table)));
@@ -250,7 +253,12 @@ impl Transaction {
                 return Ok(());
             }
             state.locks.grant(writer, Lock::Whole(Object::Outcome(writer), Mode::Exclusive));
-            self.shared.request(&mut state, self.id, Lock::Whole(Object::Outcome(writer), Mode::Share), limit)
+            self.shared.request(
+                &mut state,
+                self.id,
+                Lock::Whole(Object::Outcome(writer), Mode::Share),
+                Wait::For(limit),
+            )
         };
         requested.granted().await
     }

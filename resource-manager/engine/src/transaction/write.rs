@@ -33,7 +33,7 @@ impl Transaction {
         }
         let keys: Vec<_> = rows.iter().map(|(key, _)| key.clone()).collect();
         for key in &keys {
-            self.lock_keys(table, Keys::One(key.clone()), KeyMode::Exclusive, limit).await?;
+            self.lock_keys(table, Keys::One(key.clone()), KeyMode::Exclusive, Wait::For(limit)).await?;
         }
         let existing = self.latest(table, &keys).await?;
         let mut added = BTreeSet::new();

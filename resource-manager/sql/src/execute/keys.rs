@@ -10,8 +10,9 @@ use unanim_proto::Value;
 use crate::encoding::{after, encode};
 use crate::expr::{Comparison, Expr};
 
-/// Past this many combinations, further columns of a key are left to the condition.
+/// Past this many combinations, or bytes of them, further columns of a key are left to the condition.
 const PREFIXES_MAX: usize = 10_000;
+const PREFIX_BYTES_MAX: usize = 1 << 20;
 
 /// Encoded values of one column, from `start` up to but not including `end`.
 #[derive(Clone, PartialEq, Eq, PartialOrd, Ord)]
@@ -36,7 +37,8 @@ pub fn keys_for(filter: Option<&Expr>, key: &[usize], parameters: &[Value]) -> V
     let mut prefixes = vec![Bytes::new()];
     for &column in key {
         let mut intervals = Search { column, parameters }.intervals(filter);
-        if prefixes.len() > 1 && prefixes.len() * intervals.len() > PREFIXES_MAX {
+        let bytes = prefixes.iter().map(Bytes::len).sum::<usize>() * intervals.len();
+        if bytes > PREFIX_BYTES_MAX || (prefixes.len() > 1 && prefixes.len() * intervals.len() > PREFIXES_MAX) {
             intervals = vec![Interval::all()];
         }
         let combined = prefixes.iter().flat_map(|prefix| intervals.iter().map(move |interval| (prefix, interval)));
