@@ -88,7 +88,8 @@ pub struct Coordinator {
 #[derive(clap::Args)]
 pub struct NodeSettings {
     /// How long a statement waits for a lock
-    #[arg(long, env = "UNANIM_LOCK_TIMEOUT", value_name = "TIME", default_value = "10s", value_parser = humantime::parse_duration)]
+    #[arg(long, env = "UNANIM_LOCK_TIMEOUT", value_name = "TIME", default_value = "10s")]
+    #[arg(value_parser = humantime::parse_duration)]
     lock_timeout: Duration,
     /// A node's budget for its cache, versions and uncommitted changes
     #[arg(long, env = "UNANIM_MEMORY", value_name = "SIZE", default_value = "256MiB", value_parser = parse_memory)]
@@ -100,7 +101,8 @@ pub struct NodeSettings {
     #[arg(long, env = "UNANIM_DEADLOCK", default_value = "detect")]
     deadlock: Deadlock,
     /// How long a replaced version of a row is kept when no open snapshot needs it
-    #[arg(long, env = "UNANIM_VERSION_AGE", value_name = "TIME", default_value = "60s", value_parser = humantime::parse_duration)]
+    #[arg(long, env = "UNANIM_VERSION_AGE", value_name = "TIME", default_value = "60s")]
+    #[arg(value_parser = humantime::parse_duration)]
     version_age: Duration,
 }
 
@@ -157,7 +159,8 @@ pub struct CoordinatorSettings {
     )]
     resources: Vec<String>,
     /// A transaction that is not decided this long after it began is rolled back
-    #[arg(long, env = "UNANIM_TRANSACTION_TIMEOUT", value_name = "TIME", default_value = "60s", value_parser = parse_timeout)]
+    #[arg(long, env = "UNANIM_TRANSACTION_TIMEOUT", value_name = "TIME", default_value = "60s")]
+    #[arg(value_parser = parse_timeout)]
     pub transaction_timeout: Duration,
     /// For the demo: end by SIGKILL as soon as the Nth decision is durable
     #[arg(long, hide = true, value_name = "N")]

@@ -1,4 +1,4 @@
-//! `unanim bench`: transfers between two resources. Each client waits for one answer before it sends the next statement.
+//! `unanim bench`: transfers between two resources. Each client awaits one answer before its next statement.
 
 use std::sync::Arc;
 use std::time::{Duration, Instant};
@@ -48,9 +48,14 @@ pub async fn run(args: Bench) -> Result<()> {
         |percent: usize| latencies.get(latencies.len() * percent / 100).map_or(0.0, |it| it.as_secs_f64() * 1e3);
     let (tps, p50, p99) = (committed as f64 / seconds, percentile(50), percentile(99));
     if args.json {
-        say(
-            json!({"committed": committed, "failed": failed, "seconds": seconds, "tps": tps, "p50_ms": p50, "p99_ms": p99}),
-        )?;
+        say(json!({
+            "committed": committed,
+            "failed": failed,
+            "seconds": seconds,
+            "tps": tps,
+            "p50_ms": p50,
+            "p99_ms": p99,
+        }))?;
     } else {
         say(format_args!("{committed} transfers committed and {failed} failed in {seconds:.1} s; the balances agree"))?;
         say(format_args!("{tps:.0} a second, median {p50:.2} ms, 99th percentile {p99:.2} ms"))?;

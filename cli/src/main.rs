@@ -28,6 +28,13 @@ const STACK_BYTES: usize = 16 << 20;
 const BLOCKING_THREADS_MAX: usize = 64;
 
 fn main() -> ExitCode {
+    // A broken invariant must end the process: recovery is tested, and running on with half-changed state is not.
+    let report = std::panic::take_hook();
+    std::panic::set_hook(Box::new(move |panic| {
+        report(panic);
+        std::process::abort();
+    }));
+
     let args = Args::parse();
     let filter = EnvFilter::try_from_env("UNANIM_LOG").unwrap_or_else(|_| EnvFilter::new("info,sled=error"));
     let logs = tracing_subscriber::fmt().with_env_filter(filter).with_target(false).log_internal_errors(false);

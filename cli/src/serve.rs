@@ -132,7 +132,7 @@ async fn listen(
     let listener = TcpListener::bind(address).await.with_context(|| format!("cannot listen on {address}"))?;
     let (address, stop) = (listener.local_addr()?, CancellationToken::new());
     if !address.ip().is_loopback() {
-        tracing::warn!(%address, "whoever can reach this address has full access: there is no authentication or encryption");
+        tracing::warn!(%address, "there is no authentication, so whoever can reach this address has full access");
     }
     let serving = tokio::spawn(unanim_rpc::listen(listener, routes(stop.clone()), stop.clone()));
     tracing::info!(%address, "the {role} is listening");

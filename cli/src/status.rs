@@ -24,12 +24,23 @@ pub async fn run(args: Status) -> anyhow::Result<()> {
     if args.json {
         let resource = |it: &v1::ResourceStatus| {
             let problem = Some(&it.problem).filter(|problem| !problem.is_empty());
-            json!({"name": it.name, "url": it.url, "reachable": it.reachable, "in_doubt": it.in_doubt, "foreign": foreign(it), "problem": problem})
+            json!({
+                "name": it.name,
+                "url": it.url,
+                "reachable": it.reachable,
+                "in_doubt": it.in_doubt,
+                "foreign": foreign(it),
+                "problem": problem,
+            })
         };
         let resources: Vec<_> = resources.iter().map(resource).collect();
-        say(
-            json!({"identity": identity, "active": active, "committing": committing, "in_doubt": in_doubt, "resources": resources}),
-        )?;
+        say(json!({
+            "identity": identity,
+            "active": active,
+            "committing": committing,
+            "in_doubt": in_doubt,
+            "resources": resources,
+        }))?;
         return Ok(());
     }
 

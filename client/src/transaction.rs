@@ -113,7 +113,7 @@ impl Transaction {
         self.unanswered.fetch_add(1, Ordering::SeqCst);
         let mut unreported = self.unreported.lock().await;
         if let Some(cause) = &*unreported {
-            return Err(rollback_only(cause));
+            return Err(cause.rollback_only());
         }
         // It stays if this future is dropped.
         *unreported = Some(abandoned());
@@ -133,7 +133,7 @@ impl Transaction {
     /// An error always has an [outcome](Error::outcome): rolled back, or with SQLSTATE 08007 unknown.
     pub async fn commit(mut self) -> Result<Protocol> {
         if let Some(cause) = self.unreported.get_mut().take().or((*self.unanswered.get_mut() > 0).then(abandoned)) {
-            return self.rollback().await.and(Err(rollback_only(&cause).rolled_back()));
+            return self.rollback().await.and(Err(cause.rollback_only().rolled_back()));
         }
         let result = self.connection.call(v1::CommitRequest { transaction: self.id.clone() }).await;
         self.runtime = None;
@@ -157,10 +157,6 @@ impl Transaction {
 
 fn abandoned() -> Error {
     Error::new(SqlState::CANCELLED, "the statement was abandoned")
-}
-
-fn rollback_only(cause: &Error) -> Error {
-    cause.leading_to(SqlState::ROLLBACK_ONLY, "an earlier statement failed, so the transaction can only roll back")
 }
 
 impl Drop for Transaction {

@@ -1,5 +1,6 @@
 //! The task that owns one transaction. It feeds the state machine, and carries out its effects.
 
+use std::pin::{Pin, pin};
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -7,7 +8,7 @@ use futures_util::future::{BoxFuture, OptionFuture};
 use futures_util::stream::FuturesUnordered;
 use futures_util::{FutureExt, StreamExt};
 use tokio::sync::{mpsc, oneshot};
-use tokio::time::{Instant, sleep, sleep_until, timeout};
+use tokio::time::{Instant, Sleep, sleep, sleep_until, timeout};
 use tokio_util::sync::CancellationToken;
 use unanim_proto::{Error, SqlState, Xid, v1};
 
@@ -37,7 +38,6 @@ pub enum Command {
     /// The client has lost interest in its running statement.
     Cancel,
     Commit(oneshot::Sender<Result<Protocol>>),
-    /// The sender is dropped once the rollback is done.
     Rollback(oneshot::Sender<()>),
 }
 
@@ -55,20 +55,32 @@ pub struct Driver {
     calls: FuturesUnordered<BoxFuture<'static, Event>>,
     statement: Option<oneshot::Sender<Result<v1::StatementResult>>>,
     commit: Option<oneshot::Sender<Result<Protocol>>>,
+    /// Dropped with the driver, which tells the client that its rollback is done.
+    rollback: Option<oneshot::Sender<()>>,
     /// The answer to a commit that failed, held back while its branches are rolled back.
     refusal: Option<Error>,
 }
 
 impl Driver {
     fn new(coordinator: Arc<Coordinator>, id: TransactionId, machine: Transaction) -> Self {
-        Self { coordinator, id, machine, calls: FuturesUnordered::new(), statement: None, commit: None, refusal: None }
+        Self {
+            coordinator,
+            id,
+            machine,
+            calls: FuturesUnordered::new(),
+            statement: None,
+            commit: None,
+            rollback: None,
+            refusal: None,
+        }
     }
 
+    /// Drives a new transaction to its end.
     pub fn begin(
         coordinator: Arc<Coordinator>,
         id: TransactionId,
         request: v1::BeginRequest,
-        mut inbox: mpsc::UnboundedReceiver<Command>,
+        inbox: mpsc::UnboundedReceiver<Command>,
         client_gone: CancellationToken,
     ) -> impl Future<Output = ()> {
         let deadline = Instant::now() + coordinator.options.transaction_timeout;
@@ -76,46 +88,64 @@ impl Driver {
         let options = v1::BranchOptions { isolation, read_only, timeout_ms: 0, began_at: coordinator.clock.tick() };
         let mut driver = Self::new(coordinator, id, Transaction::begin());
         async move {
-            let mut timer = std::pin::pin!(sleep_until(deadline));
-            let mut rolled_back = None;
-            // Until the client's last word. The order of the arms lets a commit win over the disconnect after it.
-            while driver.machine.awaits_client() {
-                tokio::select! {
-                    biased;
-                    () = &mut timer, if driver.machine.can_abort() => driver.time_out(),
-                    Some(event) = driver.calls.next() => driver.on_event(event),
-                    command = inbox.recv() => match command {
-                        Some(Command::Execute { resource, statement, answer }) => {
-                            let timeout_ms = (deadline + PARTICIPANT_GRACE - Instant::now()).as_millis() as u64;
-                            driver.execute(&resource, statement, v1::BranchOptions { timeout_ms, ..options }, answer);
-                        }
-                        Some(Command::Cancel) => {
-                            driver.handle(Input::Abort(Error::new(SqlState::CANCELLED, "a statement was cancelled")));
-                        }
-                        Some(Command::Commit(answer)) => {
-                            driver.commit = Some(answer);
-                            driver.handle(Input::Commit);
-                        }
-                        Some(Command::Rollback(done)) => {
-                            rolled_back = Some(done);
-                            driver.handle(Input::Rollback);
-                        }
-                        None => driver.handle(Input::Rollback),
-                    },
-                    () = client_gone.cancelled() => driver.handle(Input::Rollback),
-                    () = sleep_until(deadline + REMEMBER_FOR), if !driver.machine.can_abort() => driver.handle(Input::Rollback),
-                }
-            }
-            drop(inbox);
-            while driver.machine.can_abort() {
-                tokio::select! {
-                    biased;
-                    Some(event) = driver.calls.next() => driver.on_event(event),
-                    () = &mut timer => driver.time_out(),
-                }
-            }
+            let mut timer = pin!(sleep_until(deadline));
+            driver.serve_client(inbox, client_gone, options, timer.as_mut()).await;
+            driver.collect_votes(timer).await;
             driver.finish().await;
-            drop(rolled_back);
+        }
+    }
+
+    /// Runs statements until the client's last word.
+    async fn serve_client(
+        &mut self,
+        mut inbox: mpsc::UnboundedReceiver<Command>,
+        client_gone: CancellationToken,
+        options: v1::BranchOptions,
+        mut timer: Pin<&mut Sleep>,
+    ) {
+        let (deadline, mut client_gone) = (timer.deadline(), pin!(client_gone.cancelled()));
+        while self.machine.awaits_client() {
+            let is_aborted = !self.machine.can_abort();
+            // The order of the arms lets a commit win over the disconnect after it.
+            tokio::select! {
+                biased;
+                () = &mut timer, if !is_aborted => self.time_out(),
+                Some(event) = self.calls.next() => self.on_event(event),
+                command = inbox.recv() => match command {
+                    Some(command) => self.obey(command, options, deadline),
+                    None => self.handle(Input::Rollback),
+                },
+                () = &mut client_gone => self.handle(Input::Rollback),
+                () = sleep_until(deadline + REMEMBER_FOR), if is_aborted => self.handle(Input::Rollback),
+            }
+        }
+    }
+
+    fn obey(&mut self, command: Command, options: v1::BranchOptions, deadline: Instant) {
+        match command {
+            Command::Execute { resource, statement, answer } => {
+                let timeout_ms = (deadline + PARTICIPANT_GRACE - Instant::now()).as_millis() as u64;
+                self.execute(&resource, statement, v1::BranchOptions { timeout_ms, ..options }, answer);
+            }
+            Command::Cancel => self.handle(Input::Abort(Error::new(SqlState::CANCELLED, "a statement was cancelled"))),
+            Command::Commit(answer) => {
+                self.commit = Some(answer);
+                self.handle(Input::Commit);
+            }
+            Command::Rollback(done) => {
+                self.rollback = Some(done);
+                self.handle(Input::Rollback);
+            }
+        }
+    }
+
+    async fn collect_votes(&mut self, mut timer: Pin<&mut Sleep>) {
+        while self.machine.can_abort() {
+            tokio::select! {
+                biased;
+                Some(event) = self.calls.next() => self.on_event(event),
+                () = &mut timer => self.time_out(),
+            }
         }
     }
 

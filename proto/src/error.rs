@@ -98,6 +98,12 @@ impl Error {
         Self { retryable: self.retryable && error.outcome.is_none(), resource: self.resource.clone(), ..error }
     }
 
+    /// What the statements after this error get.
+    #[doc(hidden)]
+    pub fn rollback_only(&self) -> Self {
+        self.leading_to(SqlState::ROLLBACK_ONLY, "an earlier statement failed, so the transaction can only roll back")
+    }
+
     #[doc(hidden)]
     pub fn rolled_back(self) -> Self {
         Self { outcome: Some(Outcome::RolledBack), ..self }

@@ -39,7 +39,8 @@ macro_rules! value_from {
 }
 
 value_from!(bool => Boolean, &str => Text, String => Text, &String => Text);
-value_from!(i8 => Integer, i16 => Integer, i32 => Integer, i64 => Integer, u8 => Integer, u16 => Integer, u32 => Integer);
+value_from!(i8 => Integer, i16 => Integer, i32 => Integer, i64 => Integer);
+value_from!(u8 => Integer, u16 => Integer, u32 => Integer);
 
 impl<T: Into<Value>> From<Option<T>> for Value {
     fn from(value: Option<T>) -> Self {

@@ -26,7 +26,7 @@ pub struct Segments {
     /// Where each segment of the manifest starts.
     pub starts: VecDeque<Lsn>,
     pub tail: Tail,
-    /// Repeats what the last group proves. One bad block can take the last groups and their seal together, but not this.
+    /// Repeats what the last group proves. One bad block can take the last groups and their seal, but not this.
     pub mark: Arc<dyn File>,
     pub segment_bytes: u64,
 }

@@ -66,7 +66,7 @@ impl GlobalShell {
 
     async fn execute(&self, resource: &str, sql: &str, cancel: impl Future<Output = ()>) -> Result<Reply, Error> {
         let (resource, if_cancelled) = match &self.open {
-            Some(Open::Failed(_, cause)) => return Err(rollback_only(cause)),
+            Some(Open::Failed(_, cause)) => return Err(cause.rollback_only()),
             _ if resource.is_empty() => {
                 let known = self.client.resources().await?.join(", ");
                 let message = format!("put @NAME before the statement, or say USE NAME; the resources are {known}");
@@ -165,8 +165,4 @@ fn options(modes: Modes) -> Result<TransactionOptions, Error> {
 
 fn unsupported(what: &str) -> Error {
     Error::new(SqlState::NOT_SUPPORTED, format!("{what} not supported in a global transaction"))
-}
-
-fn rollback_only(cause: &Error) -> Error {
-    cause.leading_to(SqlState::ROLLBACK_ONLY, "an earlier statement failed, so the transaction can only roll back")
 }

@@ -42,7 +42,12 @@ impl Reply {
             Self::Done => json!({"ok": true}),
             Self::Begun { transaction } => json!({"ok": true, "transaction": transaction}),
             Self::Committed { transaction, protocol } => {
-                json!({"ok": true, "transaction": transaction, "outcome": Outcome::Committed.to_string(), "protocol": protocol.to_string()})
+                json!({
+                    "ok": true,
+                    "transaction": transaction,
+                    "outcome": Outcome::Committed.to_string(),
+                    "protocol": protocol.to_string(),
+                })
             }
             Self::RolledBack { transaction } => {
                 json!({"ok": true, "transaction": transaction, "outcome": Outcome::RolledBack.to_string()})
@@ -55,7 +60,11 @@ impl Reply {
                 if let Some(outcome) = error.outcome() {
                     reply["outcome"] = json!(outcome.to_string());
                 }
-                reply["error"] = json!({"sqlstate": error.sqlstate().as_str(), "message": error.message(), "retryable": error.is_retryable()});
+                reply["error"] = json!({
+                    "sqlstate": error.sqlstate().as_str(),
+                    "message": error.message(),
+                    "retryable": error.is_retryable(),
+                });
                 if let Some(resource) = error.resource() {
                     reply["error"]["resource"] = json!(resource);
                 }

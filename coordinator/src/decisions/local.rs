@@ -260,7 +260,9 @@ impl DecisionLog for LocalLog {
         tokio::select! {
             biased;
             error = self.shared.wal.stopped() => failure(error),
-            () = self.shared.index_failed.cancelled() => self.shared.state.lock().index_failure.clone().expect("it is set first"),
+            () = self.shared.index_failed.cancelled() => {
+                self.shared.state.lock().index_failure.clone().expect("it is set first")
+            }
         }
     }
 

@@ -148,11 +148,11 @@ impl Transaction {
     /// Admits a statement, and says whether it is the first of its branch. [`Input::Executed`] follows.
     pub fn start_statement(&mut self, resource: Result<ResourceName, Error>) -> Result<bool, Error> {
         let (running, failed) = match &mut self.phase {
-            Phase::Working { failed: Some(cause), .. } => return Err(rollback_only(cause)),
+            Phase::Working { failed: Some(cause), .. } => return Err(cause.rollback_only()),
             Phase::Working { running, failed } => (running, failed),
             // A timeout says so itself, since the client has seen no error yet.
             Phase::Aborted { cause } if cause.sqlstate() == SqlState::CANCELLED => return Err(cause.clone()),
-            Phase::Aborted { cause } => return Err(rollback_only(cause)),
+            Phase::Aborted { cause } => return Err(cause.rollback_only()),
             _ => return Err(Error::new(SqlState::NO_TRANSACTION, "the transaction is being committed")),
         };
         let resource = if running.is_some() { Err(still_running()) } else { resource };
@@ -184,7 +184,7 @@ impl Transaction {
                 vec![self.roll_back(Error::new(SqlState::CANCELLED, "the transaction was rolled back"))]
             }
             (Phase::Working { failed: Some(cause), .. }, Input::Commit) => {
-                let cause = rollback_only(cause);
+                let cause = cause.rollback_only();
                 self.refuse_commit(cause)
             }
             (Phase::Working { running: Some(_), .. }, Input::Commit) => self.refuse_commit(still_running()),
@@ -315,10 +315,6 @@ impl Transaction {
 /// Whether the participant has rolled the whole branch back, or may have.
 fn ends_branch(error: &Error) -> bool {
     error.sqlstate().ends_transaction() || error.sqlstate() == SqlState::UNREACHABLE
-}
-
-fn rollback_only(cause: &Error) -> Error {
-    cause.leading_to(SqlState::ROLLBACK_ONLY, "an earlier statement failed, so the transaction can only roll back")
 }
 
 fn still_running() -> Error {

@@ -1,8 +1,8 @@
 //! The rows that are in memory: those with an uncommitted change, and those changed recently.
 //!
 //! Each has a chain: the value that it had before (`base`), the committed versions since, and at most one uncommitted
-//! `intent`, whose writer holds the row's exclusive lock. A row with no chain is in the store, and has not changed since
-//! its table's `horizon`. So a snapshot at or above the horizon can be served, and one below it cannot.
+//! `intent`, whose writer holds the row's exclusive lock. A row with no chain is in the store, and has not changed
+//! since its table's `horizon`. So a snapshot at or above the horizon can be served, and one below it cannot.
 
 use std::collections::{BTreeMap, VecDeque};
 

@@ -74,7 +74,7 @@ impl Session {
         if self.local.is_some() {
             return Err(Error::new(SqlState::XA_OUTSIDE, "a local transaction is open; COMMIT or ROLLBACK first"));
         }
-        // The coordinator would take the missing branch for one that had committed, and nobody would learn of the split.
+        // The coordinator would take the missing branch for one that had committed, and the split would go unseen.
         if xid.format_id() == Xid::COORDINATOR_FORMAT {
             let message =
                 format!("format id {} is for unanim's coordinator, which finishes its own branches", xid.format_id());
