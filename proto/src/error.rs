@@ -105,8 +105,13 @@ impl Error {
     }
 
     #[doc(hidden)]
+    pub fn with_outcome(self, outcome: Outcome) -> Self {
+        Self { outcome: Some(outcome), ..self }
+    }
+
+    #[doc(hidden)]
     pub fn rolled_back(self) -> Self {
-        Self { outcome: Some(Outcome::RolledBack), ..self }
+        self.with_outcome(Outcome::RolledBack)
     }
 }
 

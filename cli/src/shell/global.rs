@@ -1,6 +1,6 @@
 //! The shell on a coordinator: `@NAME`, `USE`, and global transactions.
 
-use unanim_client::{Client, Error, Isolation, SqlState, Transaction, TransactionOptions};
+use unanim_client::{Client, Error, Isolation, Outcome, SqlState, Transaction, TransactionOptions};
 use unanim_sql::{Control, Modes};
 
 use super::reply::Reply;
@@ -9,6 +9,8 @@ pub struct GlobalShell {
     client: Client,
     default: String,
     open: Option<Open>,
+    /// Those of the last BEGIN, for `AND CHAIN`.
+    modes: Modes,
 }
 
 enum Open {
@@ -20,7 +22,12 @@ enum Open {
 
 impl GlobalShell {
     pub async fn connect(address: &str) -> Result<Self, Error> {
-        Ok(Self { client: Client::connect(address).await?, default: String::new(), open: None })
+        Ok(Self {
+            client: Client::connect(address).await?,
+            default: String::new(),
+            open: None,
+            modes: Modes::default(),
+        })
     }
 
     pub fn in_transaction(&self) -> bool {
@@ -47,16 +54,27 @@ impl GlobalShell {
         if first.eq_ignore_ascii_case("USE") {
             return self.choose(rest.trim().trim_start_matches('@')).await;
         }
+        if ["BEGIN", "START"].iter().any(|word| word.eq_ignore_ascii_case(first)) {
+            let modes = match Control::parse(statement) {
+                Ok(Some(Control::Begin(modes))) => Ok(modes),
+                Ok(_) => Err(Error::new(SqlState::SYNTAX, "syntax error: expected BEGIN or START TRANSACTION")),
+                Err(error) => Err(error),
+            };
+            return self.begin(modes).await;
+        }
         match Control::parse(statement)? {
-            Some(Control::Begin(modes)) => self.begin(modes).await,
-            Some(Control::End { commit, chain, release }) if chain == Some(true) || release == Some(true) => {
+            Some(Control::End { commit, release: Some(true), .. }) => {
                 self.rollback().await?;
-                let error = unsupported("AND CHAIN and RELEASE are");
-                self.open = (chain == Some(true)).then(|| Open::Failed(None, error.clone()));
-                Err(if commit { error.rolled_back() } else { error })
+                Err(if commit { unsupported("RELEASE is").rolled_back() } else { unsupported("RELEASE is") })
             }
-            Some(Control::End { commit: true, .. }) => Ok(self.commit().await),
-            Some(Control::End { commit: false, .. }) => self.rollback().await,
+            Some(Control::End { commit, chain, .. }) => {
+                let reply = if commit { self.commit().await } else { self.rollback().await? };
+                if chain == Some(true) {
+                    // If this fails, the next statement hears of it.
+                    let _ = self.begin(Ok(self.modes)).await;
+                }
+                Ok(reply)
+            }
             Some(Control::Savepoint(_) | Control::RollbackTo(_) | Control::ReleaseSavepoint(_)) => {
                 Err(unsupported("savepoints are"))
             }
@@ -95,12 +113,16 @@ impl GlobalShell {
         Ok(Reply::Done)
     }
 
-    async fn begin(&mut self, modes: Modes) -> Result<Reply, Error> {
+    async fn begin(&mut self, modes: Result<Modes, Error>) -> Result<Reply, Error> {
         if let Some(Open::Going(_)) = self.open {
             return Err(Error::new(SqlState::TRANSACTION_ACTIVE, "a transaction is open already"));
         }
         self.rollback().await?;
-        match async { self.client.begin_with(options(modes)?).await }.await {
+        let begun = async {
+            self.modes = modes?;
+            self.client.begin_with(options(self.modes)?).await
+        };
+        match begun.await {
             Ok(transaction) => {
                 let reply = Reply::Begun { transaction: transaction.id().to_owned() };
                 self.open = Some(Open::Going(transaction));
@@ -132,8 +154,9 @@ impl GlobalShell {
                     error: cause.leading_to(SqlState::ROLLBACK_ONLY, "rolled back after an error").rolled_back(),
                 }
             }
+            // Not "rolled back", since the statements before it have each committed.
             None => Error::new(SqlState::NO_TRANSACTION, "no transaction is open, so there is nothing to commit")
-                .rolled_back()
+                .with_outcome(Outcome::Unknown)
                 .into(),
         }
     }

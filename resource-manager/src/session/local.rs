@@ -116,6 +116,7 @@ impl Session {
         if chain.unwrap_or(completion == Completion::Chain && !release) {
             return self.end_and_begin(commit, self.local.as_ref().map(Local::modes).unwrap_or_default()).await;
         }
+        self.next = Modes::default();
         if commit {
             self.commit().await?
         } else {

@@ -107,7 +107,8 @@ impl Session {
         if let Some(work) = self.work()? {
             return work.run(&node.database, query, parameters, patience).await;
         }
-        let options = self.take_options(Modes::default())?;
+        // `SELECT 1` is no transaction to spend `SET TRANSACTION` or a retry's age on.
+        let options = if query.tables().is_empty() { Default::default() } else { self.take_options(Modes::default())? };
         let result = node.run_alone(query, parameters, options, patience).await;
         if result.as_ref().is_err_and(|error| error.sqlstate().ends_transaction()) {
             self.retry_began_at = options.began_at;
@@ -117,11 +118,12 @@ impl Session {
 
     async fn change_schema(&mut self, change: &unanim_sql::SchemaChange, patience: &Patience) -> Result<()> {
         self.locks.admit_schema_change(change)?;
-        if self.is_read_only() {
+        let is_read_only = self.is_read_only();
+        self.next = Modes::default();
+        if is_read_only {
             return Err(Error::new(SqlState::READ_ONLY, "a read-only transaction cannot change the schema"));
         }
         self.commit().await?;
-        self.next = Modes::default();
         self.node.database.change_schema(self.id, change, patience).await?;
         if change.drops() {
             self.locks.forget_tables(change.tables());
@@ -136,6 +138,8 @@ impl Session {
             Control::SetTransaction(None, modes) => self.set_next_modes(modes),
             Control::SetTransaction(Some(Scope::Session), modes) => {
                 self.variables.set_modes(modes);
+                self.next.isolation.take_if(|_| modes.isolation.is_some());
+                self.next.read_only.take_if(|_| modes.read_only.is_some());
                 Ok(())
             }
             Control::SetTransaction(Some(Scope::Global), modes) => {

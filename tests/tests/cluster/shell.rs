@@ -30,7 +30,8 @@ fn replies_have_the_documented_shapes() {
         json!({"ok": true, "transaction": id, "outcome": "committed", "protocol": "one_phase"})
     );
     shell.run("ROLLBACK");
-    shell.fails("COMMIT", "25P01");
+    let reply = shell.ask("COMMIT");
+    assert!(reply["error"]["sqlstate"] == "25P01" && reply["outcome"] == "unknown", "{reply}");
 }
 
 #[test]
@@ -108,7 +109,9 @@ fn statements_after_a_failed_begin_or_a_lost_connection_do_not_commit() {
 
         shell.run("BEGIN");
         server.restart();
-        assert!(shell.ask("ROLLBACK AND CHAIN")["ok"] == false && shell.ask(update)["ok"] == false);
+        // Whether the next transaction begins or is refused, the update stays within it.
+        shell.ask("ROLLBACK AND CHAIN");
+        shell.ask(update);
         shell.run("ROLLBACK");
 
         server.kill();

@@ -12,13 +12,14 @@ use crate::{Control, Modes, Result, Scope, Setting, TableLock, Xa, unsupported};
 
 /// `None`, with nothing taken, if it is no such statement.
 pub fn parse(words: &mut Words) -> Result<Option<Parsed>> {
-    let parsed = if words.take("LOCK TABLES") || words.take("LOCK TABLE") {
-        lock(words)?
-    } else if let Some(control) = control(words)? {
-        Parsed::Control(control)
-    } else {
-        return Ok(None);
-    };
+    let parsed =
+        if !words.sees("LOCK INSTANCE") && ["LOCK TABLES", "LOCK TABLE", "LOCK"].iter().any(|it| words.take(it)) {
+            lock(words)?
+        } else if let Some(control) = control(words)? {
+            Parsed::Control(control)
+        } else {
+            return Ok(None);
+        };
     if words.is_done() { Ok(Some(parsed)) } else { Err(words.expected("the end of the statement")) }
 }
 
@@ -40,7 +41,10 @@ fn control(words: &mut Words) -> Result<Option<Control>> {
         Control::UnlockTables
     } else if words.take("FLUSH TABLES WITH READ LOCK") || words.take("FLUSH TABLE WITH READ LOCK") {
         Control::FlushTablesWithReadLock
-    } else if words.take("LOCK INSTANCE FOR BACKUP") {
+    } else if words.sees("FLUSH") {
+        return Err(unsupported("FLUSH, other than FLUSH TABLES WITH READ LOCK,"));
+    } else if words.take("LOCK INSTANCE") {
+        words.expect("FOR BACKUP")?;
         Control::LockInstance
     } else if words.take("UNLOCK INSTANCE") {
         Control::UnlockInstance
@@ -234,8 +238,7 @@ fn xid(words: &mut Words) -> Result<Xid> {
     let part = |words: &mut Words| {
         words.read("a part of an XID, as '…' or X'…'", |token| match token {
             Token::SingleQuotedString(text) => Some(Ok(text.clone().into_bytes())),
-            Token::HexStringLiteral(digits) => Some(hex::decode(digits).map_err(|error| malformed(error.to_string()))),
-            _ => None,
+            other => hex_digits(other).map(|digits| hex::decode(digits).map_err(|error| malformed(error.to_string()))),
         })?
     };
     let gtrid = part(words)?;
@@ -243,13 +246,22 @@ fn xid(words: &mut Words) -> Result<Xid> {
     let mut format_id = 1;
     if words.take_token(&Token::Comma) {
         let sign = if words.take_token(&Token::Minus) { "-" } else { "" };
-        let (digits, radix) = words.read("a format id", |token| match token {
-            Token::Number(digits, _) => Some((format!("{sign}{digits}"), 10)),
-            Token::HexStringLiteral(digits) => Some((format!("{sign}{digits}"), 16)),
+        let (digits, radix) = words.read("a format id", |token| match (hex_digits(token), token) {
+            (Some(digits), _) => Some((format!("{sign}{digits}"), 16)),
+            (None, Token::Number(digits, _)) => Some((format!("{sign}{digits}"), 10)),
             _ => None,
         })?;
         format_id =
             i32::from_str_radix(&digits, radix).map_err(|error| malformed(format!("format id {digits}: {error}")))?;
     }
     Xid::new(format_id, gtrid, bqual)
+}
+
+/// From `X'…'` or `0x…`.
+fn hex_digits(token: &Token) -> Option<&str> {
+    match token {
+        Token::HexStringLiteral(digits) => Some(digits),
+        Token::Number(text, _) => text.strip_prefix("0x"),
+        _ => None,
+    }
 }

@@ -3,6 +3,7 @@
 mod control;
 mod words;
 
+use std::collections::BTreeMap;
 use std::time::Duration;
 
 use sqlparser::ast::{self, Ident};
@@ -55,13 +56,43 @@ pub fn parse(sql: &str) -> Result<Parsed> {
     }
     check_chains(&tokens)?;
     let wait = rewrite_locking_clause(&mut tokens)?;
+    let created_with = Words::new(&tokens).sees("CREATE").then(|| keywords(&tokens));
     let mut parser =
         Parser::new(&PostgreSqlDialect {}).with_recursion_limit(NESTING_MAX).with_tokens_with_locations(tokens);
     let statement = parser.parse_statement().map_err(syntax)?;
     if parser.peek_token_ref().token != Token::EOF {
         return parser.expected("the end of the statement", parser.peek_token()).map_err(syntax);
     }
+    if let (Some(written), ast::Statement::CreateTable(_)) = (created_with, &statement) {
+        refuse_dropped_words(&written, &statement)?;
+    }
     Ok(Parsed::Tree { statement: Box::new(statement), wait })
+}
+
+fn keywords(tokens: &[TokenWithSpan]) -> Vec<String> {
+    let keyword = |it: &TokenWithSpan| match &it.token {
+        Token::Word(word) if word.keyword != Keyword::NoKeyword => Some(word.value.to_ascii_uppercase()),
+        _ => None,
+    };
+    tokens.iter().filter_map(keyword).collect()
+}
+
+/// The parser reads other dialects' column options, such as AUTO_INCREMENT, and leaves no trace of them in the tree. So
+/// each keyword that was written must come back when the tree is printed.
+fn refuse_dropped_words(written: &[String], statement: &ast::Statement) -> Result<()> {
+    let printed = statement.to_string().to_ascii_uppercase();
+    let mut understood = BTreeMap::<_, isize>::new();
+    for word in printed.split(|it: char| !it.is_alphanumeric() && it != '_') {
+        *understood.entry(word).or_default() += 1;
+    }
+    for word in written {
+        let left = understood.entry(word).or_default();
+        *left -= 1;
+        if *left < 0 {
+            return Err(unsupported(format_args!("{word} in CREATE TABLE")));
+        }
+    }
+    Ok(())
 }
 
 /// The tokens of exactly one statement, without its semicolon.
@@ -86,6 +117,9 @@ fn tokenize(sql: &str) -> Result<Vec<TokenWithSpan>> {
 fn syntax(error: ParserError) -> Error {
     match error {
         ParserError::RecursionLimitExceeded => too_deep(),
+        ParserError::ParserError(problem) if problem.starts_with("No infix parser") => {
+            unsupported("one of the operators")
+        }
         ParserError::TokenizerError(problem) | ParserError::ParserError(problem) => {
             Error::new(SqlState::SYNTAX, format!("syntax error: {problem}"))
         }

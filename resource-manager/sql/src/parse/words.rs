@@ -72,7 +72,7 @@ impl<'a> Words<'a> {
     }
 
     pub fn seconds(&mut self) -> Result<Duration> {
-        self.number::<u32>("a whole number of seconds").map(|seconds| Duration::from_secs(seconds.into()))
+        self.number::<u32>("a whole number of seconds below 2^32").map(|seconds| Duration::from_secs(seconds.into()))
     }
 
     pub fn list<T>(&mut self, mut item: impl FnMut(&mut Self) -> Result<T>) -> Result<Vec<T>> {
