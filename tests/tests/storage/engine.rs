@@ -227,3 +227,16 @@ async fn locking_two_busy_tables_at_once_does_not_starve() {
     let both = [0, 1].map(|table| Lock::Whole(Object::Table(table), Mode::Exclusive));
     engine.locker(engine.new_session()).lock_all(&both, Duration::from_secs(1)).await.unwrap();
 }
+
+/// The coordinator forgets a decision some time after this answer, so the answer has to wait for the disk.
+#[tokio::test(start_paused = true)]
+async fn a_decided_commit_is_visible_at_once_and_acknowledged_once_durable() {
+    let (disk, engine) = fresh(Options::default()).await;
+    let prepared = inserting(&engine, 0..1).await.unwrap().prepare("branch".into(), true).unwrap();
+    prepared.durable().await.unwrap();
+    let acknowledged = prepared.commit_decided(engine.clock().tick());
+    assert!(engine.locks(1).is_empty());
+    acknowledged.await.unwrap();
+    let (_, recovered) = open(&disk.power_cut(), Options::default()).await.unwrap();
+    assert_eq!((recovered.redone, recovered.prepared.len()), (1, 0));
+}
