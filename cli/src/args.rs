@@ -91,9 +91,12 @@ pub struct NodeSettings {
     #[arg(long, env = "UNANIM_LOCK_TIMEOUT", value_name = "TIME", default_value = "10s")]
     #[arg(value_parser = humantime::parse_duration)]
     lock_timeout: Duration,
-    /// A node's budget for its cache, versions and uncommitted changes
+    /// A node's budget for its cache, versions and uncommitted changes. Sorts and joins get half as much again
     #[arg(long, env = "UNANIM_MEMORY", value_name = "SIZE", default_value = "256MiB", value_parser = parse_memory)]
     memory: usize,
+    /// What a node's sorts and joins may have on disk, all together
+    #[arg(long, env = "UNANIM_SPILL", value_name = "SIZE", default_value = "4GiB")]
+    spill: ByteSize,
     /// When changes may reach the store
     #[arg(long, env = "UNANIM_RECOVERY", default_value = "combined")]
     recovery: Recovery,
@@ -143,7 +146,7 @@ impl NodeSettings {
         };
         let (memory_bytes, version_age) = (self.memory, self.version_age);
         let engine = EngineOptions { technique, deadlock, memory_bytes, version_age, ..EngineOptions::default() };
-        unanim_resource_manager::Options { engine, lock_timeout: self.lock_timeout }
+        unanim_resource_manager::Options { engine, lock_timeout: self.lock_timeout, spill_bytes: self.spill.as_u64() }
     }
 }
 

@@ -5,7 +5,8 @@ use unanim_proto::v1;
 use unanim_rpc::{CallError, CoordinatorApi, GrpcConnector, Link};
 
 use crate::resource::Scope;
-use crate::{Resource, Result, Transaction, TransactionOptions};
+use crate::stream::Ending;
+use crate::{Resource, Result, RowStream, Transaction, TransactionOptions};
 
 /// A connection to a coordinator, which is opened again when it is needed and broken.
 ///
@@ -63,10 +64,10 @@ impl Client {
         Ok(status.resources.into_iter().map(|resource| resource.name).collect())
     }
 
-    pub(crate) async fn execute(&self, resource: String, statement: v1::Statement) -> Result<v1::ExecuteResponse> {
+    pub(crate) async fn execute(&self, resource: String, statement: v1::Statement) -> Result<RowStream<'static>> {
         let failed = CallError::for_statement(&statement.sql);
         let request = v1::ExecuteRequest { transaction: String::new(), resource, statement: Some(statement) };
-        self.link.call(request).await.map_err(failed)
+        RowStream::open(&*self.link.connection().await?, request, Ending::Alone(failed)).await
     }
 }
 

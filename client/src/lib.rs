@@ -25,14 +25,18 @@ mod client;
 mod parameters;
 mod resource;
 mod rows;
+mod stream;
 mod transaction;
 
 pub use client::Client;
 pub use parameters::Parameters;
 pub use resource::Resource;
 pub use rows::{Column, FromValue, Row, Rows};
+pub use stream::RowStream;
 pub use transaction::{Isolation, Protocol, Transaction, TransactionOptions};
-pub use unanim_proto::{Error, Outcome, SqlState, Value};
+pub use unanim_proto::{Error, Interval, Outcome, SqlState, Value};
+/// The crates whose types stand for NUMERIC, for dates and timestamps, and for UUID.
+pub use {bigdecimal, chrono, uuid};
 
 /// What the client's calls return.
 pub type Result<T, E = Error> = std::result::Result<T, E>;

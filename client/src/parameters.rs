@@ -1,9 +1,26 @@
+use std::collections::BTreeMap;
+
 use crate::Value;
 
-/// The values of a statement's `$1`, `$2`, …: a tuple of up to twelve, an array or a `Vec`.
+/// The values of a statement's parameters: a tuple of up to twelve, an array, a `Vec`, or for `:name` a map.
 pub trait Parameters {
     /// The values, in order.
     fn into_values(self) -> Vec<Value>;
+
+    /// The name of each value. Without names, each `:name` takes the next value where it first appears.
+    fn names(&self) -> Vec<String> {
+        Vec::new()
+    }
+}
+
+impl<K: AsRef<str>, T: Into<Value>> Parameters for BTreeMap<K, T> {
+    fn into_values(self) -> Vec<Value> {
+        BTreeMap::into_values(self).map(Into::into).collect()
+    }
+
+    fn names(&self) -> Vec<String> {
+        self.keys().map(|name| name.as_ref().to_owned()).collect()
+    }
 }
 
 impl Parameters for () {

@@ -1,6 +1,6 @@
 use unanim_proto::v1;
 
-use crate::{Client, Error, Parameters, Result, Row, Rows, SqlState, Transaction};
+use crate::{Client, Error, Parameters, Result, Row, RowStream, Rows, SqlState, Transaction};
 
 #[derive(Debug, Clone, Copy)]
 pub(crate) enum Scope<'a> {
@@ -10,7 +10,7 @@ pub(crate) enum Scope<'a> {
 
 /// One database, from [`Transaction::on`] or [`Client::on`].
 ///
-/// `parameters` fill `$1`, `$2`, … and are never read as SQL. Write `()` for none and `(value,)` for one.
+/// `parameters` fill `$1`, `?` or `:name`, and are never read as SQL. Write `()` for none and `(value,)` for one.
 #[derive(Debug, Clone, Copy)]
 pub struct Resource<'a> {
     scope: Scope<'a>,
@@ -24,19 +24,27 @@ impl<'a> Resource<'a> {
 
     /// Runs a statement, and returns how many rows it matched.
     pub async fn execute(self, sql: &str, parameters: impl Parameters) -> Result<u64> {
-        let rows = self.query(sql, parameters).await?;
-        Ok(rows.affected().unwrap_or(rows.len() as u64))
+        let (mut stream, mut count) = (self.stream(sql, parameters).await?, 0);
+        while stream.next().await?.is_some() {
+            count += 1;
+        }
+        Ok(stream.affected().unwrap_or(count))
     }
 
-    /// Runs a statement, and returns its rows.
+    /// Runs a statement, and returns all of its rows at once.
     pub async fn query(self, sql: &str, parameters: impl Parameters) -> Result<Rows> {
+        self.stream(sql, parameters).await?.collect().await
+    }
+
+    /// Runs a statement, and returns its rows one by one. The server finds them only as fast as they are taken.
+    pub async fn stream(self, sql: &str, parameters: impl Parameters) -> Result<RowStream<'a>> {
+        let parameter_names = parameters.names();
         let parameters = parameters.into_values().into_iter().map(Into::into).collect();
-        let (resource, statement) = (self.name.to_owned(), v1::Statement { sql: sql.to_owned(), parameters });
-        let response = match self.scope {
-            Scope::Alone(client) => client.execute(resource, statement).await?,
-            Scope::Within(transaction) => transaction.execute(resource, statement).await?,
-        };
-        Ok(Rows::new(response.result.unwrap_or_default()))
+        let statement = v1::Statement { sql: sql.to_owned(), parameters, parameter_names };
+        match self.scope {
+            Scope::Alone(client) => client.execute(self.name.to_owned(), statement).await,
+            Scope::Within(transaction) => transaction.execute(self.name.to_owned(), statement).await,
+        }
     }
 
     /// Runs a query that must return exactly one row. None gives SQLSTATE P0002, and more give P0003.

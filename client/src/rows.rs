@@ -5,32 +5,27 @@ use std::fmt::Debug;
 use std::ops::Deref;
 use std::sync::Arc;
 
-use unanim_proto::v1;
+use bigdecimal::{BigDecimal, ToPrimitive};
+use chrono::{DateTime, NaiveDate, NaiveDateTime, Utc};
+use uuid::Uuid;
 
-use crate::{Error, Result, SqlState, Value};
+use crate::{Error, Interval, Result, SqlState, Value};
 
 /// What a statement produced. It derefs to a slice of its rows.
 #[derive(Debug, Clone, PartialEq)]
 pub struct Rows {
-    columns: Arc<[String]>,
-    rows: Vec<Row>,
-    affected: Option<u64>,
+    pub(crate) columns: Arc<[String]>,
+    pub(crate) rows: Vec<Row>,
+    pub(crate) affected: Option<u64>,
 }
 
 impl Rows {
-    pub(crate) fn new(result: v1::StatementResult) -> Self {
-        let columns: Arc<[String]> = result.columns.into();
-        let row =
-            |row: v1::Row| Row { columns: columns.clone(), values: row.values.into_iter().map(Into::into).collect() };
-        Self { rows: result.rows.into_iter().map(row).collect(), columns, affected: result.affected }
-    }
-
-    /// The names of the columns. Empty unless the statement was a query.
+    /// The names of the columns. Empty unless the statement returns rows.
     pub fn columns(&self) -> &[String] {
         &self.columns
     }
 
-    /// How many rows an INSERT, UPDATE or DELETE matched.
+    /// How many rows an INSERT, UPDATE, DELETE or MERGE matched.
     pub fn affected(&self) -> Option<u64> {
         self.affected
     }
@@ -65,8 +60,8 @@ impl<'a> IntoIterator for &'a Rows {
 /// One row of a result.
 #[derive(Debug, Clone, PartialEq)]
 pub struct Row {
-    columns: Arc<[String]>,
-    values: Vec<Value>,
+    pub(crate) columns: Arc<[String]>,
+    pub(crate) values: Vec<Value>,
 }
 
 impl Row {
@@ -119,24 +114,31 @@ impl FromValue for Value {
     }
 }
 
-impl FromValue for bool {
-    fn from_value(value: &Value) -> Result<Self> {
-        if let Value::Boolean(boolean) = value {
-            Ok(*boolean)
-        } else {
-            Err(unfit::<Self>(value, SqlState::TYPE_MISMATCH))
+macro_rules! from_variants {
+    ($($type:ty: $($pattern:pat => $converted:expr),+;)*) => {$(
+        impl FromValue for $type {
+            fn from_value(value: &Value) -> Result<Self> {
+                match value {
+                    $($pattern => Ok($converted),)+
+                    _ => Err(unfit::<Self>(value, SqlState::TYPE_MISMATCH)),
+                }
+            }
         }
-    }
+    )*};
 }
 
-impl FromValue for String {
-    fn from_value(value: &Value) -> Result<Self> {
-        if let Value::Text(text) = value {
-            Ok(text.clone())
-        } else {
-            Err(unfit::<Self>(value, SqlState::TYPE_MISMATCH))
-        }
-    }
+from_variants! {
+    bool: Value::Boolean(it) => *it;
+    String: Value::Text(it) => it.clone();
+    Vec<u8>: Value::Bytes(it) => it.clone();
+    BigDecimal: Value::Decimal(it) => it.clone(), Value::Integer(it) => it.into();
+    f32: Value::Real(it) => *it;
+    f64: Value::Double(it) => *it, Value::Real(it) => (*it).into();
+    NaiveDate: Value::Date(it) => *it;
+    NaiveDateTime: Value::Timestamp(it) => *it;
+    DateTime<Utc>: Value::TimestampTz(it) => *it;
+    Interval: Value::Interval(it) => *it;
+    Uuid: Value::Uuid(it) => *it;
 }
 
 impl<T: FromValue> FromValue for Option<T> {
@@ -149,8 +151,12 @@ macro_rules! integers {
     ($($type:ty),*) => {$(
         impl FromValue for $type {
             fn from_value(value: &Value) -> Result<Self> {
-                let Value::Integer(integer) = value else { return Err(unfit::<Self>(value, SqlState::TYPE_MISMATCH)) };
-                Self::try_from(*integer).map_err(|_| unfit::<Self>(value, SqlState::OUT_OF_RANGE))
+                let integer = match value {
+                    Value::Integer(integer) => Some(i128::from(*integer)),
+                    Value::Decimal(decimal) if decimal.is_integer() => decimal.to_i128(),
+                    _ => return Err(unfit::<Self>(value, SqlState::TYPE_MISMATCH)),
+                };
+                integer.and_then(|it| Self::try_from(it).ok()).ok_or_else(|| unfit::<Self>(value, SqlState::OUT_OF_RANGE))
             }
         }
     )*};

@@ -1,14 +1,15 @@
 use std::fmt;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicUsize, Ordering};
+use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering};
 
 use tokio::runtime::Handle;
-use tokio::sync::Mutex;
+use tokio::sync::{Mutex, MutexGuard};
 use unanim_proto::v1;
 use unanim_rpc::{CallError, Connection, CoordinatorApi};
 
 use crate::resource::Scope;
-use crate::{Error, Resource, Result, SqlState};
+use crate::stream::Ending;
+use crate::{Error, Resource, Result, RowStream, SqlState};
 
 /// How far a transaction is shielded from concurrent ones.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -73,6 +74,8 @@ pub struct Transaction {
     unreported: Mutex<Option<Error>>,
     /// How many statements were started and not answered. By the time of a commit, those were abandoned.
     unanswered: AtomicUsize,
+    /// Whether the caller holds a stream that has not ended.
+    streaming: AtomicBool,
     /// Where a drop can send its rollback from. `None` once there is no need.
     runtime: Option<Handle>,
 }
@@ -95,6 +98,7 @@ impl Transaction {
             id,
             unreported: Mutex::new(None),
             unanswered: 0.into(),
+            streaming: false.into(),
             runtime: Some(Handle::current()),
         })
     }
@@ -109,23 +113,21 @@ impl Transaction {
         Resource::new(Scope::Within(self), resource)
     }
 
-    pub(crate) async fn execute(&self, resource: String, statement: v1::Statement) -> Result<v1::ExecuteResponse> {
+    pub(crate) async fn execute(&self, resource: String, statement: v1::Statement) -> Result<RowStream<'_>> {
+        // Waiting for its turn would be for ever, if the caller is the one who holds the stream.
+        if self.streaming.load(Ordering::SeqCst) {
+            let message = "the transaction's last statement has rows left in its stream; take them first";
+            return Err(Error::new(SqlState::WRONG_STATE, message));
+        }
         self.unanswered.fetch_add(1, Ordering::SeqCst);
         let mut unreported = self.unreported.lock().await;
         if let Some(cause) = &*unreported {
             return Err(cause.rollback_only());
         }
-        // It stays if this future is dropped.
+        // It stays if the turn is dropped.
         *unreported = Some(abandoned());
         let request = v1::ExecuteRequest { transaction: self.id.clone(), resource, statement: Some(statement) };
-        let result = self.connection.call(request).await;
-        self.unanswered.fetch_sub(1, Ordering::SeqCst);
-        *unreported = match &result {
-            Err(CallError::NotSent(error) | CallError::NoAnswer(error)) => Some(error.clone()),
-            Err(CallError::Refused(error)) if error.sqlstate() == SqlState::NO_TRANSACTION => Some(error.clone()),
-            _ => None,
-        };
-        Ok(result?)
+        RowStream::open(&self.connection, request, Ending::Within(Turn { transaction: self, unreported })).await
     }
 
     /// Commits on every resource. Once this succeeds, the commit survives any crash.
@@ -152,6 +154,33 @@ impl Transaction {
         let result = self.connection.call(v1::RollbackRequest { transaction: self.id.clone() }).await;
         self.runtime = None;
         if let Err(CallError::Refused(error)) = result { Err(error) } else { Ok(()) }
+    }
+}
+
+/// A statement's use of its transaction.
+pub(crate) struct Turn<'a> {
+    transaction: &'a Transaction,
+    unreported: MutexGuard<'a, Option<Error>>,
+}
+
+impl Turn<'_> {
+    pub(crate) fn set_streaming(&self, streaming: bool) {
+        self.transaction.streaming.store(streaming, Ordering::SeqCst);
+    }
+
+    pub(crate) fn end(mut self, failure: Option<&CallError>) {
+        self.transaction.unanswered.fetch_sub(1, Ordering::SeqCst);
+        *self.unreported = match failure {
+            Some(CallError::NotSent(error) | CallError::NoAnswer(error)) => Some(error.clone()),
+            Some(CallError::Refused(error)) if error.sqlstate() == SqlState::NO_TRANSACTION => Some(error.clone()),
+            _ => None,
+        };
+    }
+}
+
+impl Drop for Turn<'_> {
+    fn drop(&mut self) {
+        self.set_streaming(false);
     }
 }
 

@@ -11,6 +11,7 @@ use tokio_util::sync::CancellationToken;
 use tokio_util::task::TaskTracker;
 use unanim_host::{Host, HybridClock, Timestamp};
 use unanim_proto::{Error, SqlState, v1};
+use unanim_rpc::Parts;
 
 use crate::driver::{Command, Driver};
 use crate::overdue::Overdue;
@@ -158,11 +159,16 @@ impl Coordinator {
         Ok(id)
     }
 
-    pub(crate) async fn autocommit(&self, resource: &str, statement: v1::Statement) -> Result<v1::StatementResult> {
+    pub(crate) async fn autocommit(
+        &self,
+        resource: &str,
+        statement: v1::Statement,
+        parts: Parts,
+    ) -> Result<v1::StatementResult> {
         let (name, participant) = self.resource(resource)?;
         let running = async {
             self.overdue.deliver(self.log.identity(), name, &**participant).await?;
-            participant.autocommit(statement, self.options.transaction_timeout, self.clock.tick()).await
+            participant.autocommit(statement, parts, self.options.transaction_timeout, self.clock.tick()).await
         };
         let (result, clock) = running.await.map_err(|error| error.at(name))?;
         // It has committed, whatever its clock says.

@@ -11,6 +11,7 @@ use tokio::sync::{mpsc, oneshot};
 use tokio::time::{Instant, Sleep, sleep, sleep_until, timeout};
 use tokio_util::sync::CancellationToken;
 use unanim_proto::{Error, SqlState, Xid, v1};
+use unanim_rpc::Parts;
 
 use crate::coordinator::Stage;
 use crate::participants::Executed;
@@ -33,6 +34,7 @@ pub enum Command {
     Execute {
         resource: String,
         statement: v1::Statement,
+        parts: Parts,
         answer: oneshot::Sender<Result<v1::StatementResult>>,
     },
     /// The client has lost interest in its running statement.
@@ -123,9 +125,9 @@ impl Driver {
 
     fn obey(&mut self, command: Command, options: v1::BranchOptions, deadline: Instant) {
         match command {
-            Command::Execute { resource, statement, answer } => {
+            Command::Execute { resource, statement, parts, answer } => {
                 let timeout_ms = (deadline + PARTICIPANT_GRACE - Instant::now()).as_millis() as u64;
-                self.execute(&resource, statement, v1::BranchOptions { timeout_ms, ..options }, answer);
+                self.execute(&resource, statement, parts, v1::BranchOptions { timeout_ms, ..options }, answer);
             }
             Command::Cancel => self.handle(Input::Abort(Error::new(SqlState::CANCELLED, "a statement was cancelled"))),
             Command::Commit(answer) => {
@@ -185,6 +187,7 @@ impl Driver {
         &mut self,
         resource: &str,
         statement: v1::Statement,
+        parts: Parts,
         options: v1::BranchOptions,
         answer: oneshot::Sender<Result<v1::StatementResult>>,
     ) {
@@ -197,7 +200,7 @@ impl Driver {
                     if is_first {
                         coordinator.overdue.deliver(coordinator.log.identity(), &name, &*to).await?;
                     }
-                    to.execute(xid, is_first.then_some(options), statement, coordinator.clock.tick()).await
+                    to.execute(xid, is_first.then_some(options), statement, parts, coordinator.clock.tick()).await
                 });
                 self.calls.push(call.map(Event::Executed).boxed());
             }

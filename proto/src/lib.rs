@@ -10,7 +10,7 @@ mod xid;
 
 pub use error::{Error, Outcome};
 pub use sqlstate::SqlState;
-pub use value::Value;
+pub use value::{Interval, Value};
 pub use xid::Xid;
 
 /// The generated messages, clients and servers.

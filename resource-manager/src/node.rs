@@ -10,7 +10,7 @@ use tokio_util::sync::CancellationToken;
 use unanim_engine::{Engine, Isolation, SessionId, TransactionOptions};
 use unanim_host::Host;
 use unanim_proto::{Error, SqlState, Value, Xid};
-use unanim_sql::{Control, Database, Output, Patience, Query, Scope, Xa};
+use unanim_sql::{Control, Database, Invocation, Output, Patience, Query, Scope, SessionState, Xa};
 use unanim_wal::Disk;
 
 use crate::Result;
@@ -23,11 +23,13 @@ const EXPIRE_EVERY: Duration = Duration::from_millis(250);
 pub struct Options {
     pub engine: unanim_engine::Options,
     pub lock_timeout: Duration,
+    /// What all sorts and joins together may have on disk.
+    pub spill_bytes: u64,
 }
 
 impl Default for Options {
     fn default() -> Self {
-        Self { engine: Default::default(), lock_timeout: Duration::from_secs(10) }
+        Self { engine: Default::default(), lock_timeout: Duration::from_secs(10), spill_bytes: 4 << 30 }
     }
 }
 
@@ -48,7 +50,7 @@ impl Node {
         let opened = Engine::open(disk, host, options.engine).await;
         let (engine, recovered) = opened.map_err(|error| Error::new(SqlState::IO_ERROR, error.to_string()))?;
         let (redone, undone, prepared) = (recovered.redone, recovered.undone, recovered.prepared.len());
-        let database = Database::open(engine).await?;
+        let database = Database::open(engine, options.spill_bytes).await?;
         let branches = Arc::new(Branches::new(database.clone(), recovered.prepared)?);
         tracing::info!(redone, undone, prepared, took = ?began.elapsed(), "recovered");
 
@@ -68,7 +70,7 @@ impl Node {
 
     /// Takes a checkpoint and seals the log. Prepared branches stay prepared.
     pub async fn close(&self) -> Result<()> {
-        self.engine().close().await.map_err(|error| self.database.error(error))
+        self.database.close().await
     }
 
     /// Lets `KILL QUERY session` cancel the statement for as long as the result lives.
@@ -80,30 +82,46 @@ impl Node {
     /// Runs a query as a transaction of its own.
     pub(crate) async fn run_alone(
         &self,
+        session: &mut SessionState,
         query: Arc<Query>,
-        parameters: &[Value],
         mut options: TransactionOptions,
-        patience: &Patience,
+        invocation: &Invocation,
     ) -> Result<Output> {
         // One snapshot is as good as any level for a lone SELECT, and it neither waits for writers nor blocks them.
         if query.only_reads() {
             options.isolation = Isolation::Snapshot;
         }
-        let attempt = async || {
+        let mut attempt = async || {
             let mut transaction = self.engine().begin(options).map_err(|error| self.database.error(error))?;
-            let output = self.database.run(&mut transaction, query.clone(), parameters, patience).await?;
+            let output = self.database.run(&mut transaction, session, query.clone(), invocation).await?;
             transaction.commit().await.map(|_| output).map_err(|error| self.database.error(error))
         };
         match attempt().await {
             // The commit of a very large transaction makes every earlier snapshot too old. Nobody has seen this one.
-            Err(error) if query.only_reads() && error.sqlstate() == SqlState::SERIALIZATION_FAILURE => attempt().await,
+            Err(error)
+                if error.sqlstate() == SqlState::SERIALIZATION_FAILURE
+                    && query.only_reads()
+                    && !invocation.has_sent() =>
+            {
+                Box::pin(attempt()).await
+            }
             result => result,
         }
     }
 
     /// Carries out a statement that neither needs nor affects a transaction. `None` if it is of another kind.
-    pub(crate) async fn inspect(&self, control: &Control, variables: &Variables) -> Option<Result<Output>> {
+    pub(crate) async fn inspect(
+        &self,
+        control: &Control,
+        variables: &Variables,
+        session: &SessionState,
+        invocation: &Invocation,
+    ) -> Option<Result<Output>> {
         Some(match control {
+            Control::Show(listing) => self.database.show(session, listing),
+            Control::Analyze(tables) => {
+                self.database.analyze(session, tables, invocation).await.map(|()| Output::default())
+            }
             Control::ShowVariables { scope, like } => {
                 let variables = if *scope == Scope::Global { *self.globals.lock() } else { *variables };
                 Ok(variables.show(self.engine().options(), like.as_deref()))

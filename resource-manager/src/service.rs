@@ -4,6 +4,7 @@ use std::future::ready;
 use std::sync::Arc;
 use std::time::Duration;
 
+use async_trait::async_trait;
 use futures_util::FutureExt;
 use tokio::sync::Mutex;
 use tokio::time::Instant;
@@ -11,9 +12,9 @@ use tokio_util::sync::CancellationToken;
 use unanim_engine::{Isolation, SessionId, TransactionOptions};
 use unanim_proto::v1::node_call_request::Request;
 use unanim_proto::v1::node_call_response::Response;
-use unanim_proto::{Error, SqlState, Value, Xid, v1};
-use unanim_rpc::{Answer, NodeApi, Service};
-use unanim_sql::{Control, Output, Statement};
+use unanim_proto::{Error, SqlState, Xid, v1};
+use unanim_rpc::{Answer, NodeApi, Parts, Service};
+use unanim_sql::{Control, Invocation, Output, SessionState, Sink, Statement};
 
 use crate::branches::{Durable, Loan, Manager, Tenure};
 use crate::session::Session;
@@ -32,8 +33,8 @@ pub struct Connection {
 impl Service for Connection {
     type Api = NodeApi;
 
-    fn call(&self, request: Request, cancel: CancellationToken) -> Answer<NodeApi> {
-        let (branches, started) = (self.node.branches.clone(), self.start_call(request, cancel));
+    fn call(&self, request: Request, cancel: CancellationToken, parts: Parts) -> Answer<NodeApi> {
+        let (branches, started) = (self.node.branches.clone(), self.start_call(request, cancel, parts));
         async move { branches.answer(started).await }.boxed()
     }
 }
@@ -62,7 +63,7 @@ impl Connection {
     }
 
     /// Does the part of a call that has to happen in order.
-    fn start_call(&self, request: Request, cancel: CancellationToken) -> Result<Durable<Response>> {
+    fn start_call(&self, request: Request, cancel: CancellationToken, parts: Parts) -> Result<Durable<Response>> {
         let branches = &self.node.branches;
         let done = |response| Ok(ready(Ok(response)).boxed());
         match request {
@@ -79,7 +80,7 @@ impl Connection {
                 self.observe(request.clock)?;
                 request.start.map(|options| self.start(xid.clone(), options)).transpose()?;
                 let loan = branches.lend(xid, &cancel)?;
-                Ok(execute_in_branch(self.node.clone(), loan, request.statement, cancel).boxed())
+                Ok(execute_in_branch(self.node.clone(), loan, request.statement, cancel, parts).boxed())
             }
             Request::XaEnd(request) => {
                 let xid = Xid::from_message(request.xid)?;
@@ -110,15 +111,16 @@ impl Connection {
             }
             Request::Autocommit(request) => {
                 self.observe(request.clock)?;
-                Ok(autocommit(self.node.clone(), request, cancel).boxed())
+                Ok(autocommit(self.node.clone(), request, cancel, parts).boxed())
             }
             Request::Session(request) => {
                 let session = self.stream.as_ref().and_then(|(_, session)| session.clone().try_lock_owned().ok());
                 let busy = || Error::new(SqlState::PROTOCOL_VIOLATION, "the session is still running a statement");
                 let mut session = session.ok_or_else(busy)?;
                 Ok(Box::pin(async move {
-                    let (sql, parameters) = unpack(request.statement);
-                    let (result, error) = match session.execute(&sql, &parameters, cancel).await {
+                    let invocation =
+                        Invocation::new(request.statement.unwrap_or_default(), session.patience(cancel), Caller(parts));
+                    let (result, error) = match async { session.execute(&invocation?).await }.await {
                         Ok(output) => (Some(output.into()), None),
                         Err(error) => (None, Some(error.into())),
                     };
@@ -207,9 +209,13 @@ fn milliseconds(count: u64) -> Option<Duration> {
     (count > 0).then(|| Duration::from_millis(count).min(TIMEOUT_MAX))
 }
 
-fn unpack(statement: Option<v1::Statement>) -> (String, Vec<Value>) {
-    let v1::Statement { sql, parameters } = statement.unwrap_or_default();
-    (sql, parameters.into_iter().map(Into::into).collect())
+struct Caller(Parts);
+
+#[async_trait]
+impl Sink for Caller {
+    async fn send(&self, part: Output) -> Result<()> {
+        self.0.send(part.into()).await
+    }
 }
 
 fn needs_session() -> Error {
@@ -221,21 +227,25 @@ async fn execute_in_branch(
     mut loan: Loan,
     statement: Option<v1::Statement>,
     cancel: CancellationToken,
+    parts: Parts,
 ) -> Result<Response> {
-    let ((sql, parameters), work, variables) = (unpack(statement), loan.work(), *node.globals.lock());
+    let (work, variables) = (loan.work(), *node.globals.lock());
+    let invocation = &Invocation::new(statement.unwrap_or_default(), variables.patience(cancel), Caller(parts))?;
     let would_end =
         || Error::new(SqlState::WOULD_END_BRANCH, "transaction control and DDL are not allowed within a branch");
-    let output = match node.database.prepare(&sql, &parameters).await? {
+    let output = match node.database.prepare(&work.state, invocation).await? {
         Statement::Query(query) => {
-            let patience = variables.patience(cancel);
-            let _announced = node.announce(work.transaction.id(), &patience);
-            work.run(&node.database, query, &parameters, &patience).await?
+            let _announced = node.announce(work.transaction.id(), &invocation.patience);
+            work.run(&node.database, None, query, invocation).await?
         }
+        Statement::Schema(change) if change.is_temporary(&work.state) => return Err(needs_session()),
         Statement::Schema(_) => return Err(would_end()),
         Statement::Control(Control::Set(_) | Control::LockInstance | Control::UnlockInstance) => {
             return Err(needs_session());
         }
-        Statement::Control(control) => node.inspect(&control, &variables).await.ok_or_else(would_end)??,
+        Statement::Control(control) => {
+            node.inspect(&control, &variables, &work.state, invocation).await.ok_or_else(would_end)??
+        }
     };
     Ok(Response::XaExecute(v1::XaExecuteResponse {
         result: Some(output.into()),
@@ -243,24 +253,31 @@ async fn execute_in_branch(
     }))
 }
 
-async fn autocommit(node: Arc<Node>, request: v1::AutocommitRequest, cancel: CancellationToken) -> Result<Response> {
-    let ((sql, parameters), variables) = (unpack(request.statement), *node.globals.lock());
+async fn autocommit(
+    node: Arc<Node>,
+    request: v1::AutocommitRequest,
+    cancel: CancellationToken,
+    parts: Parts,
+) -> Result<Response> {
+    let (variables, state) = (*node.globals.lock(), &mut SessionState::default());
     let mut patience = variables.patience(cancel);
     patience.deadline =
         milliseconds(request.timeout_ms).map(|it| Instant::now() + it).into_iter().chain(patience.deadline).min();
     let session = node.engine().new_session();
     let _announced = node.announce(session, &patience);
-    let output = match node.database.prepare(&sql, &parameters).await? {
+    let invocation = &Invocation::new(request.statement.unwrap_or_default(), patience, Caller(parts))?;
+    let output = match node.database.prepare(state, invocation).await? {
         Statement::Query(query) => {
             let (isolation, read_only) = (variables.isolation, variables.read_only);
             let options = TransactionOptions { isolation, read_only, session: Some(session), began_at: None };
-            node.run_alone(query, &parameters, options, &patience).await?
+            node.run_alone(state, query, options, invocation).await?
         }
+        Statement::Schema(change) if change.is_temporary(state) => return Err(needs_session()),
         Statement::Schema(_) if variables.read_only => return Err(node.database.error(unanim_engine::Error::ReadOnly)),
-        Statement::Schema(change) => {
-            node.database.change_schema(session, &change, &patience).await.map(|()| Output::default())?
+        Statement::Schema(change) => Box::pin(node.database.change_schema(session, state, &change, invocation)).await?,
+        Statement::Control(control) => {
+            node.inspect(&control, &variables, state, invocation).await.ok_or_else(needs_session)??
         }
-        Statement::Control(control) => node.inspect(&control, &variables).await.ok_or_else(needs_session)??,
     };
     Ok(Response::Autocommit(v1::AutocommitResponse {
         result: Some(output.into()),

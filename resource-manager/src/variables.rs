@@ -119,7 +119,9 @@ impl Variables {
             ("transaction_read_only", switch(self.read_only)),
             ("version_age", time(engine.version_age)),
         ];
-        let wanted = variables.into_iter().filter(|(name, _)| like.is_none_or(|pattern| is_like(name, pattern)));
+        let wanted = variables.into_iter().filter(|(name, _)| {
+            like.is_none_or(|pattern| unanim_sql::is_like(name, &pattern.to_lowercase(), "\\") == Ok(true))
+        });
         Output::table(&["Variable_name", "Value"], wanted.map(|(name, value)| vec![name.into(), value.into()]))
     }
 }
@@ -148,39 +150,4 @@ fn parse_isolation(text: &str) -> Option<Isolation> {
 fn parse_duration(text: &str, unit: &str) -> Option<Duration> {
     let duration = humantime::parse_duration(text).or_else(|_| humantime::parse_duration(&format!("{text}{unit}")));
     duration.ok().filter(|duration| *duration <= TIMEOUT_MAX)
-}
-
-/// SQL's LIKE, in any case. It follows every way through the pattern at once, so no pattern makes it slow.
-fn is_like(name: &str, pattern: &str) -> bool {
-    // For each prefix of the name, whether the pattern so far matches it.
-    let mut matches = vec![false; name.len() + 1];
-    matches[0] = true;
-    let mut symbols = pattern.bytes();
-    while let Some(symbol) = symbols.next() {
-        if symbol == b'%' {
-            (1..matches.len()).for_each(|end| matches[end] |= matches[end - 1]);
-            continue;
-        }
-        let wanted = if symbol == b'\\' { symbols.next() } else { Some(symbol).filter(|&it| it != b'_') };
-        for (index, byte) in name.bytes().enumerate().rev() {
-            matches[index + 1] = matches[index] && wanted.is_none_or(|wanted| wanted.eq_ignore_ascii_case(&byte));
-        }
-        matches[0] = false;
-    }
-    matches[name.len()]
-}
-
-#[cfg(test)]
-mod tests {
-    use super::is_like;
-
-    #[test]
-    fn like_has_two_wildcards_and_an_escape() {
-        for pattern in ["lock_timeout", "LOCK%", "%time%", "%", "l_ck\\_timeout", "%o%o%t"] {
-            assert!(is_like("lock_timeout", pattern), "{pattern}");
-        }
-        for pattern in ["", "lock", "%lock", "lock_timeout_", "l\\_ck%", "lock\\%"] {
-            assert!(!is_like("lock_timeout", pattern), "{pattern}");
-        }
-    }
 }

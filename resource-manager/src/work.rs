@@ -3,8 +3,8 @@
 use std::sync::Arc;
 
 use unanim_engine::{Savepoint, Transaction};
-use unanim_proto::{Error, SqlState, Value};
-use unanim_sql::{Database, Output, Patience, Query};
+use unanim_proto::{Error, SqlState};
+use unanim_sql::{Database, Invocation, Output, Query, SessionState};
 
 use crate::Result;
 
@@ -12,6 +12,8 @@ const SAVEPOINTS_MAX: usize = 10_000;
 
 pub struct Work {
     pub transaction: Transaction,
+    /// For a branch that no session is in.
+    pub state: SessionState,
     /// Oldest first.
     savepoints: Vec<(String, Savepoint)>,
     used: bool,
@@ -21,7 +23,7 @@ pub struct Work {
 
 impl Work {
     pub fn new(transaction: Transaction) -> Self {
-        Self { transaction, savepoints: Vec::new(), used: false, lost: None }
+        Self { transaction, state: SessionState::default(), savepoints: Vec::new(), used: false, lost: None }
     }
 
     /// Whether any statement has run in it.
@@ -44,14 +46,14 @@ impl Work {
 
     pub async fn run(
         &mut self,
-        database: &Database,
+        database: &Arc<Database>,
+        session: Option<&mut SessionState>,
         query: Arc<Query>,
-        parameters: &[Value],
-        patience: &Patience,
+        invocation: &Invocation,
     ) -> Result<Output> {
         self.check(database)?;
         self.used = true;
-        let result = database.run(&mut self.transaction, query, parameters, patience).await;
+        let result = database.run(&mut self.transaction, session.unwrap_or(&mut self.state), query, invocation).await;
         self.check(database)?;
         result
     }

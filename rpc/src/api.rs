@@ -11,7 +11,10 @@ use crate::MESSAGE_BYTES_MAX;
 
 /// What a caller's frame says.
 pub enum Inbound<Request> {
-    Call(Request),
+    /// A call, and how many parts of its result may be sent ahead. Zero is any number.
+    Call(Request, u32),
+    /// So many more parts may be sent.
+    Credit(u32),
     Cancel,
     /// A call that this release does not know.
     Unknown,
@@ -20,7 +23,7 @@ pub enum Inbound<Request> {
 /// What a server's frame says.
 pub enum Outbound<Response> {
     /// Rows sent ahead of the rest of an answer.
-    Rows(Vec<v1::Row>),
+    Part(v1::StatementResult),
     Answer(Result<Response, Error>),
 }
 
@@ -31,8 +34,7 @@ pub trait Api: Send + Sync + 'static {
     type RequestFrame: Message + 'static;
     type ResponseFrame: Message + 'static;
 
-    /// A call, or with `None` its cancellation.
-    fn request_frame(id: u64, request: Option<Self::Request>) -> Self::RequestFrame;
+    fn request_frame(id: u64, says: Inbound<Self::Request>) -> Self::RequestFrame;
     fn read_request(frame: Self::RequestFrame) -> (u64, Inbound<Self::Request>);
     fn response_frame(id: u64, part: Outbound<Self::Response>) -> Self::ResponseFrame;
     fn read_response(frame: Self::ResponseFrame) -> (u64, Outbound<Self::Response>);
@@ -69,14 +71,22 @@ macro_rules! api {
             type RequestFrame = v1::$request_frame;
             type ResponseFrame = v1::$response_frame;
 
-            fn request_frame(id: u64, request: Option<Self::Request>) -> Self::RequestFrame {
-                v1::$request_frame { id, cancel: request.is_none(), request }
+            fn request_frame(id: u64, says: Inbound<Self::Request>) -> Self::RequestFrame {
+                let mut frame = v1::$request_frame { id, ..Default::default() };
+                match says {
+                    Inbound::Call(request, credit) => (frame.request, frame.credit) = (Some(request), credit),
+                    Inbound::Credit(credit) => frame.credit = credit,
+                    Inbound::Cancel => frame.cancel = true,
+                    Inbound::Unknown => {}
+                }
+                frame
             }
 
             fn read_request(frame: Self::RequestFrame) -> (u64, Inbound<Self::Request>) {
                 match frame.request {
                     _ if frame.cancel => (frame.id, Inbound::Cancel),
-                    Some(request) => (frame.id, Inbound::Call(request)),
+                    Some(request) => (frame.id, Inbound::Call(request, frame.credit)),
+                    None if frame.credit > 0 => (frame.id, Inbound::Credit(frame.credit)),
                     None => (frame.id, Inbound::Unknown),
                 }
             }
@@ -84,7 +94,7 @@ macro_rules! api {
             fn response_frame(id: u64, part: Outbound<Self::Response>) -> Self::ResponseFrame {
                 let mut frame = v1::$response_frame { id, ..Default::default() };
                 match part {
-                    Outbound::Rows(rows) => frame.rows = rows,
+                    Outbound::Part(part) => frame.part = Some(part),
                     Outbound::Answer(Ok(response)) => frame.response = Some(response),
                     Outbound::Answer(Err(error)) => frame.error = Some(error.into()),
                 }
@@ -95,7 +105,7 @@ macro_rules! api {
                 match (frame.error, frame.response) {
                     (Some(error), _) => (frame.id, Outbound::Answer(Err(error.into()))),
                     (None, Some(response)) => (frame.id, Outbound::Answer(Ok(response))),
-                    (None, None) => (frame.id, Outbound::Rows(frame.rows)),
+                    (None, None) => (frame.id, Outbound::Part(frame.part.unwrap_or_default())),
                 }
             }
 

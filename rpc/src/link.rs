@@ -1,24 +1,16 @@
-//! The caller's end of a stream.
+//! A server as its caller sees it: the network, and a stream that is opened when it is needed.
 
-use std::collections::BTreeMap;
-use std::future::pending;
-use std::mem;
-use std::pin::pin;
 use std::sync::Arc;
 use std::time::Duration;
 
 use async_trait::async_trait;
-use futures_util::StreamExt;
 use futures_util::stream::BoxStream;
 use parking_lot::Mutex;
-use prost::Message;
-use tokio::sync::{mpsc, oneshot};
+use tokio::sync::mpsc;
 use tokio::time::{Instant, timeout};
-use tokio_util::sync::{CancellationToken, DropGuard};
-use unanim_proto::{Error, SqlState, v1};
+use unanim_proto::{Error, SqlState};
 
-use crate::api::Outbound;
-use crate::{Api, Call, MESSAGE_BYTES_MAX, QUEUED_FRAMES_MAX};
+use crate::{Api, Call, Connection, Parts, QUEUED_FRAMES_MAX};
 
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(2);
 
@@ -91,6 +83,11 @@ impl<A: Api> Link<A> {
         self.connection().await.map_err(CallError::NotSent)?.call(request).await
     }
 
+    /// Passes the parts of the result on as they come, and takes them only as fast as that goes.
+    pub async fn relay<C: Call<Api = A>>(&self, request: C, parts: &Parts) -> Result<C::Response, CallError> {
+        self.connection().await.map_err(CallError::NotSent)?.start(request).await?.relay(parts).await
+    }
+
     /// The open stream, if there is one.
     pub fn connected(&self) -> Option<Arc<Connection<A>>> {
         self.current.lock().clone().filter(|connection| connection.is_open())
@@ -122,159 +119,6 @@ impl<A: Api> Link<A> {
             Err(cause) => {
                 let error = Error::new(SqlState::UNREACHABLE, format!("cannot reach {}: {cause}", self.address()));
                 Err(attempt.insert((began, error)).1.clone())
-            }
-        }
-    }
-}
-
-/// One stream. The server ties transactions and sessions to it, so it is never replaced behind a caller's back.
-pub struct Connection<A: Api> {
-    frames: mpsc::Sender<A::RequestFrame>,
-    calls: Arc<Mutex<Calls<A>>>,
-    closed: CancellationToken,
-    _close_on_drop: DropGuard,
-}
-
-struct Calls<A: Api> {
-    next_id: u64,
-    waiting: BTreeMap<u64, Waiting<A>>,
-    lost: Option<Error>,
-}
-
-struct Waiting<A: Api> {
-    rows: Vec<v1::Row>,
-    answer: oneshot::Sender<Result<A::Response, CallError>>,
-}
-
-impl<A: Api> Connection<A> {
-    fn new(
-        address: String,
-        frames: mpsc::Sender<A::RequestFrame>,
-        responses: BoxStream<'static, Result<A::ResponseFrame, String>>,
-    ) -> Self {
-        let calls = Arc::new(Mutex::new(Calls { next_id: 1, waiting: BTreeMap::new(), lost: None }));
-        let closed = CancellationToken::new();
-        let receiving = receive(address, responses, calls.clone(), closed.clone());
-        tokio::spawn(closed.clone().run_until_cancelled_owned(receiving));
-        Self { frames, calls, _close_on_drop: closed.clone().drop_guard(), closed }
-    }
-
-    pub fn is_open(&self) -> bool {
-        self.calls.lock().lost.is_none()
-    }
-
-    /// Completes when the stream is lost or dropped. It does not keep the stream open.
-    pub fn closed(&self) -> impl Future<Output = ()> + use<A> {
-        self.closed.clone().cancelled_owned()
-    }
-
-    /// Dropping the future asks the server to stop the call.
-    pub async fn call<C: Call<Api = A>>(&self, request: C) -> Result<C::Response, CallError> {
-        self.call_until(request, pending()).await
-    }
-
-    /// Once `cancel` completes, asks the server to stop the call, and goes on waiting for its answer.
-    pub async fn call_until<C: Call<Api = A>>(
-        &self,
-        request: C,
-        cancel: impl Future<Output = ()>,
-    ) -> Result<C::Response, CallError> {
-        let response = self.exchange(request.into_request(), cancel).await?;
-        let mismatch = || Error::new(SqlState::PROTOCOL_VIOLATION, "the server answered a different call");
-        C::from_response(response).ok_or_else(|| CallError::NoAnswer(mismatch()))
-    }
-
-    /// Makes a call in the stream's own terms.
-    pub async fn exchange(
-        &self,
-        request: A::Request,
-        cancel: impl Future<Output = ()>,
-    ) -> Result<A::Response, CallError> {
-        let room = self.frames.reserve().await.ok();
-        let (sender, answer) = oneshot::channel();
-        let id = {
-            let mut calls = self.calls.lock();
-            let (None, Some(room)) = (&calls.lost, room) else {
-                return Err(CallError::NotSent(calls.lost.clone().unwrap_or_else(closed)));
-            };
-            let id = calls.next_id;
-            let frame = A::request_frame(id, Some(request));
-            // The server would end the whole stream over it.
-            if frame.encoded_len() > MESSAGE_BYTES_MAX {
-                let message = format!("the request is larger than {} MiB", MESSAGE_BYTES_MAX >> 20);
-                return Err(CallError::NotSent(Error::new(SqlState::LIMIT_EXCEEDED, message)));
-            }
-            calls.next_id += 1;
-            calls.waiting.insert(id, Waiting { rows: Vec::new(), answer: sender });
-            room.send(frame);
-            id
-        };
-        let _cancel_if_dropped = InFlight { connection: self, id };
-        let mut answer = pin!(async { answer.await.unwrap_or_else(|_| Err(CallError::NoAnswer(closed()))) });
-        tokio::select! {
-            biased;
-            answer = &mut answer => return answer,
-            () = cancel => {}
-        }
-        let _ = self.frames.send(A::request_frame(id, None)).await;
-        answer.await
-    }
-}
-
-fn closed() -> Error {
-    Error::new(SqlState::UNREACHABLE, "the connection is closed")
-}
-
-struct InFlight<'a, A: Api> {
-    connection: &'a Connection<A>,
-    id: u64,
-}
-
-impl<A: Api> Drop for InFlight<'_, A> {
-    fn drop(&mut self) {
-        if self.connection.calls.lock().waiting.remove(&self.id).is_some() {
-            // If the queue is full, the call just runs to its end.
-            let _ = self.connection.frames.try_send(A::request_frame(self.id, None));
-        }
-    }
-}
-
-async fn receive<A: Api>(
-    address: String,
-    mut responses: BoxStream<'static, Result<A::ResponseFrame, String>>,
-    calls: Arc<Mutex<Calls<A>>>,
-    closed: CancellationToken,
-) {
-    let cause = loop {
-        match responses.next().await {
-            Some(Ok(frame)) => calls.lock().deliver(frame),
-            Some(Err(cause)) => break cause,
-            None => break "the server closed it".to_owned(),
-        }
-    };
-    let error = Error::new(SqlState::UNREACHABLE, format!("lost the connection to {address}: {cause}"));
-    let mut calls = calls.lock();
-    for waiting in mem::take(&mut calls.waiting).into_values() {
-        let _ = waiting.answer.send(Err(CallError::NoAnswer(error.clone())));
-    }
-    calls.lost = Some(error);
-    closed.cancel();
-}
-
-impl<A: Api> Calls<A> {
-    fn deliver(&mut self, frame: A::ResponseFrame) {
-        match A::read_response(frame) {
-            (id, Outbound::Rows(rows)) => {
-                if let Some(waiting) = self.waiting.get_mut(&id) {
-                    waiting.rows.extend(rows);
-                }
-            }
-            (id, Outbound::Answer(mut answer)) => {
-                let Some(waiting) = self.waiting.remove(&id) else { return };
-                if let Some(result) = answer.as_mut().ok().and_then(A::result) {
-                    result.rows.splice(..0, waiting.rows);
-                }
-                let _ = waiting.answer.send(answer.map_err(CallError::Refused));
             }
         }
     }

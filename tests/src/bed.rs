@@ -17,7 +17,18 @@ pub fn binary() -> &'static Path {
     static BINARY: LazyLock<PathBuf> = LazyLock::new(|| {
         let mut cargo = Command::new(env!("CARGO"));
         cargo.args(["build", "--quiet", "--workspace", "--bin", "unanim"]).current_dir(env!("CARGO_MANIFEST_DIR"));
-        cargo.args((!cfg!(debug_assertions)).then_some("--release"));
+        // Naming a test gives the dependencies the features that they were built with for this one.
+        let test = std::env::current_exe()
+            .unwrap()
+            .file_name()
+            .unwrap()
+            .to_str()
+            .unwrap()
+            .split('-')
+            .next()
+            .unwrap()
+            .to_owned();
+        cargo.args(if cfg!(debug_assertions) { vec!["--examples", "--test", &test] } else { vec!["--release"] });
         // Cargo set these for the test. Build scripts watch some of them, and would run again.
         for (name, _) in
             std::env::vars().filter(|(name, _)| name.starts_with("CARGO_PKG") || name.starts_with("CARGO_MANIFEST"))
@@ -32,7 +43,7 @@ pub fn binary() -> &'static Path {
 
 /// An address that stays ours while its server is down. The port is below those that outgoing connections get, and on
 /// Linux each test process has a loopback address to itself.
-fn own_address() -> String {
+pub(crate) fn own_address() -> String {
     static NEXT_PORT: AtomicU16 = AtomicU16::new(20_000);
     let [_, a, b, c] = std::process::id().to_be_bytes();
     let host = if cfg!(target_os = "linux") { Ipv4Addr::new(127, a + 1, b, c) } else { Ipv4Addr::LOCALHOST };

@@ -2,6 +2,7 @@
 //! disk that loses what was not synced.
 
 mod bed;
+mod postgres;
 mod relay;
 pub mod scenario;
 mod shell;
@@ -10,6 +11,7 @@ pub mod sim;
 use std::time::{Duration, Instant};
 
 pub use bed::{Bed, Cluster, Server, binary};
+pub use postgres::Postgres;
 pub use relay::{Point, Relay};
 pub use shell::Shell;
 

@@ -16,7 +16,7 @@ use tonic::{Request, Response, Status, Streaming};
 use unanim_proto::v1::node_call_request::Request as Call;
 use unanim_proto::v1::node_service_server::{NodeService, NodeServiceServer};
 use unanim_proto::{Error, SqlState, v1};
-use unanim_rpc::{Answer, CallError, Connection, GrpcConnector, Link, NodeApi, Reply, Service};
+use unanim_rpc::{Answer, CallError, Connection, GrpcConnector, Link, NodeApi, Parts, Reply, Service, Step};
 
 use crate::{PATIENCE, within};
 
@@ -89,10 +89,48 @@ async fn pass(gates: &watch::Sender<Gates>, point: Option<Point>) {
     gates.subscribe().wait_for(|gates| !gates.closed.contains(&point)).await.unwrap();
 }
 
+/// Any call, in the stream's own terms.
+struct AnyCall(Call);
+
+impl unanim_rpc::Call for AnyCall {
+    type Api = NodeApi;
+    type Response = v1::node_call_response::Response;
+
+    fn into_request(self) -> Call {
+        self.0
+    }
+
+    fn from_response(response: Self::Response) -> Option<Self::Response> {
+        Some(response)
+    }
+}
+
+async fn forward(
+    upstream: &Connection<NodeApi>,
+    request: Call,
+    cancel: &CancellationToken,
+    parts: &Parts,
+) -> Result<v1::node_call_response::Response, CallError> {
+    let mut exchange = upstream.start(AnyCall(request)).await?;
+    loop {
+        match cancel.run_until_cancelled(exchange.next()).await {
+            Some(Step::Part(part)) => drop(cancel.run_until_cancelled(parts.send(part)).await),
+            Some(Step::Answer(answer)) => return answer,
+            None => break,
+        }
+    }
+    exchange.cancel().await;
+    loop {
+        if let Step::Answer(answer) = exchange.next().await {
+            return answer;
+        }
+    }
+}
+
 impl Service for Forward {
     type Api = NodeApi;
 
-    fn call(&self, request: Call, cancel: CancellationToken) -> Answer<NodeApi> {
+    fn call(&self, request: Call, cancel: CancellationToken, parts: Parts) -> Answer<NodeApi> {
         let (there, back) = match request {
             Call::XaPrepare(_) => (Some(Point::Prepare), Some(Point::Vote)),
             Call::XaCommit(_) => (Some(Point::Commit), Some(Point::Acknowledgement)),
@@ -102,7 +140,7 @@ impl Service for Forward {
         let (upstream, gates, cut) = (self.upstream.clone(), self.gates.clone(), self.cut.clone());
         Box::pin(async move {
             let passed = cancel.run_until_cancelled(pass(&gates, there)).await.is_some();
-            let answer = if passed { Some(upstream.exchange(request, cancel.cancelled()).await) } else { None };
+            let answer = if passed { Some(forward(&upstream, request, &cancel, &parts).await) } else { None };
             // The node must notice a dead coordinator even while an answer is held.
             drop(upstream);
             match answer {

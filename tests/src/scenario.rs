@@ -11,13 +11,17 @@
 //! ```
 //!
 //! EXPECTED is `blocks`, `error [SQLSTATE]`, `affected N`, `protocol NAME`, or rows as JSON. Lines before the first
-//! title run at the start of every scenario. A statement blocks if a node says that it waits for a lock.
+//! title run at the start of every scenario. A statement blocks if a node says that it waits for a lock. A
+//! scenario with `{LEVEL}` in it runs once for each isolation level that can write.
 
 use std::collections::BTreeMap;
 
 use serde_json::Value;
 
 use crate::{Bed, Cluster, PATIENCE, Server, Shell, within};
+
+/// Those that can write.
+pub const LEVELS: [&str; 4] = ["READ COMMITTED", "REPEATABLE READ", "SNAPSHOT", "SERIALIZABLE"];
 
 pub fn play_file(text: &str) {
     let text = format!("\n{text}");
@@ -30,15 +34,18 @@ pub fn play_file(text: &str) {
         let [title, servers, lines @ ..] = &scenario[..] else { panic!("a scenario needs a title and servers") };
         let (kind, variants) = servers.split_once(' ').unwrap_or((servers, ""));
         for flags in variants.split('|') {
-            println!("== {title} {flags}");
-            play(kind, &flags.split_whitespace().collect::<Vec<_>>(), &[&setup, lines].concat());
-            played += 1;
+            for level in if lines.iter().any(|line| line.contains("{LEVEL}")) { &LEVELS[..] } else { &[""] } {
+                println!("== {title} {flags} {level}");
+                let lines: Vec<_> = setup.iter().chain(lines).map(|line| line.replace("{LEVEL}", level)).collect();
+                play(kind, &flags.split_whitespace().collect::<Vec<_>>(), &lines);
+                played += 1;
+            }
         }
     }
     assert!(played > 0, "the file has no scenario");
 }
 
-fn play(kind: &str, flags: &[&str], lines: &[&str]) {
+fn play(kind: &str, flags: &[&str], lines: &[String]) {
     let bed = Bed::default();
     // The nodes, and last the server that shells talk to.
     let (mut servers, nodes) = if kind == "cluster" {
@@ -48,7 +55,7 @@ fn play(kind: &str, flags: &[&str], lines: &[&str]) {
         (vec![bed.node("node", flags)], 1)
     };
     let mut shells = BTreeMap::<&str, Shell>::new();
-    for &line in lines {
+    for line in lines {
         println!("{line}");
         if line == "crash" {
             servers.iter_mut().for_each(Server::kill);

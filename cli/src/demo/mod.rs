@@ -11,7 +11,7 @@ use unanim_client::{Client, Error, Outcome, Protocol, Value};
 
 pub use self::dying_log::DyingLog;
 use self::process::{Process, eventually};
-use crate::shell::{Reply, SessionShell};
+use crate::shell::{Printer, SessionShell};
 use crate::text::say;
 use crate::{signals, status};
 
@@ -119,13 +119,15 @@ async fn show_balances(client: &Client) -> Result<[i64; 2]> {
 /// Asks the node itself, since there is no coordinator to ask.
 async fn show_in_doubt(name: &str, node: &Process) -> Result<()> {
     let mut session = SessionShell::connect(&node.address).await?;
-    let Reply::Rows { rows, .. } = session.execute("XA RECOVER", pending()).await? else {
-        bail!("XA RECOVER gave no rows")
-    };
+    let mut printer = Printer::default();
+    session.execute("XA RECOVER", &mut printer, pending()).await?;
+    let rows = std::mem::take(&mut printer.rows);
     let [[.., Value::Text(xid)]] = &rows.iter().map(Vec::as_slice).collect::<Vec<_>>()[..] else {
         bail!("{name} has {} prepared branches", rows.len());
     };
-    let Err(locked) = session.execute("SELECT * FROM accounts WHERE id = 1 FOR UPDATE NOWAIT", pending()).await else {
+    let Err(locked) =
+        session.execute("SELECT * FROM accounts WHERE id = 1 FOR UPDATE NOWAIT", &mut printer, pending()).await
+    else {
         bail!("the prepared branch on {name} has lost its lock");
     };
     let tail = xid.get(xid.len().saturating_sub(16)..).unwrap_or(xid);

@@ -3,7 +3,7 @@
 use unanim_client::{Client, Error, Isolation, Outcome, SqlState, Transaction, TransactionOptions};
 use unanim_sql::{Control, Modes};
 
-use super::reply::Reply;
+use super::{Printer, Reply};
 
 pub struct GlobalShell {
     client: Client,
@@ -34,8 +34,13 @@ impl GlobalShell {
         self.open.is_some()
     }
 
-    pub async fn run(&mut self, statement: Result<String, Error>, cancel: impl Future<Output = ()>) -> Reply {
-        let result = async { self.dispatch(&statement?, cancel).await }.await;
+    pub async fn run(
+        &mut self,
+        statement: Result<String, Error>,
+        printer: &mut Printer,
+        cancel: impl Future<Output = ()>,
+    ) -> Reply {
+        let result = async { self.dispatch(&statement?, printer, cancel).await }.await;
         // Also for errors that the coordinator never saw.
         result.unwrap_or_else(|error| {
             self.open = match self.open.take() {
@@ -46,10 +51,15 @@ impl GlobalShell {
         })
     }
 
-    async fn dispatch(&mut self, statement: &str, cancel: impl Future<Output = ()>) -> Result<Reply, Error> {
+    async fn dispatch(
+        &mut self,
+        statement: &str,
+        printer: &mut Printer,
+        cancel: impl Future<Output = ()>,
+    ) -> Result<Reply, Error> {
         let (first, rest) = statement.split_once(char::is_whitespace).unwrap_or((statement, ""));
         if let Some(resource) = first.strip_prefix('@') {
-            return self.execute(resource, rest.trim_start(), cancel).await;
+            return self.execute(resource, rest.trim_start(), printer, cancel).await;
         }
         if first.eq_ignore_ascii_case("USE") {
             return self.choose(rest.trim().trim_start_matches('@')).await;
@@ -78,11 +88,17 @@ impl GlobalShell {
             Some(Control::Savepoint(_) | Control::RollbackTo(_) | Control::ReleaseSavepoint(_)) => {
                 Err(unsupported("savepoints are"))
             }
-            _ => self.execute(&self.default, statement, cancel).await,
+            _ => self.execute(&self.default, statement, printer, cancel).await,
         }
     }
 
-    async fn execute(&self, resource: &str, sql: &str, cancel: impl Future<Output = ()>) -> Result<Reply, Error> {
+    async fn execute(
+        &self,
+        resource: &str,
+        sql: &str,
+        printer: &mut Printer,
+        cancel: impl Future<Output = ()>,
+    ) -> Result<Reply, Error> {
         let (resource, if_cancelled) = match &self.open {
             Some(Open::Failed(_, cause)) => return Err(cause.rollback_only()),
             _ if resource.is_empty() => {
@@ -93,12 +109,19 @@ impl GlobalShell {
             Some(Open::Going(transaction)) => (transaction.on(resource), SqlState::CANCELLED),
             None => (self.client.on(resource), SqlState::OUTCOME_UNKNOWN),
         };
-        let result = tokio::select! {
-            result = resource.query(sql, ()) => result?,
-            () = cancel => return Err(Error::new(if_cancelled, "the statement was cancelled before its answer came")),
+        let running = async {
+            let mut stream = resource.stream(sql, ()).await?;
+            printer.columns = stream.columns().to_vec();
+            while let Some(row) = stream.next().await? {
+                printer.add(row.values().to_vec())?;
+            }
+            Ok(Reply::Ran { affected: stream.affected() })
         };
-        let rows = result.iter().map(|row| row.values().to_vec()).collect();
-        Ok(Reply::of_statement(result.columns().to_vec(), rows, result.affected()))
+        tokio::select! {
+            biased;
+            () = cancel => Err(Error::new(if_cancelled, "the statement was cancelled before its answer came")),
+            reply = running => reply,
+        }
     }
 
     async fn choose(&mut self, resource: &str) -> Result<Reply, Error> {

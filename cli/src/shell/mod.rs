@@ -1,7 +1,7 @@
 //! `unanim sql`: reads statements, runs each as soon as it is complete, and prints its reply.
 
 mod global;
-mod reply;
+mod print;
 mod session;
 mod split;
 
@@ -12,14 +12,43 @@ use std::process::ExitCode;
 use anyhow::{Context, Result};
 use tokio::signal::unix::{Signal, SignalKind, signal};
 use tokio::sync::mpsc;
-use unanim_proto::Error;
+use unanim_client::{Error, Protocol};
 
 use self::global::GlobalShell;
-pub use self::reply::Reply;
+pub use self::print::Printer;
 pub use self::session::SessionShell;
 use self::split::Splitter;
 use crate::args::Sql;
 use crate::text::complain;
+
+/// What a statement comes to.
+pub enum Reply {
+    /// Its rows, if it has any, are with the [`Printer`].
+    Ran {
+        affected: Option<u64>,
+    },
+    Done,
+    Begun {
+        transaction: String,
+    },
+    Committed {
+        transaction: String,
+        protocol: Protocol,
+    },
+    RolledBack {
+        transaction: String,
+    },
+    Failed {
+        transaction: Option<String>,
+        error: Error,
+    },
+}
+
+impl From<Error> for Reply {
+    fn from(error: Error) -> Self {
+        Self::Failed { transaction: None, error }
+    }
+}
 
 enum Target {
     Coordinator(GlobalShell),
@@ -34,10 +63,17 @@ impl Target {
         }
     }
 
-    async fn run(&mut self, statement: Result<String, Error>, cancel: impl Future<Output = ()>) -> Reply {
+    async fn run(
+        &mut self,
+        statement: Result<String, Error>,
+        printer: &mut Printer,
+        cancel: impl Future<Output = ()>,
+    ) -> Reply {
         match self {
-            Self::Coordinator(shell) => shell.run(statement, cancel).await,
-            Self::Node(shell) => async { shell.execute(&statement?, cancel).await }.await.unwrap_or_else(Reply::from),
+            Self::Coordinator(shell) => shell.run(statement, printer, cancel).await,
+            Self::Node(shell) => {
+                async { shell.execute(&statement?, printer, cancel).await }.await.unwrap_or_else(Reply::from)
+            }
         }
     }
 
@@ -70,7 +106,7 @@ pub async fn run(args: Sql) -> Result<ExitCode> {
     };
     let target = match Target::connect(&args).await {
         Ok(target) => target,
-        Err(error) if args.json => return Ok(Reply::from(error).print_json().map(|()| ExitCode::FAILURE)?),
+        Err(error) if args.json => return Ok(Printer::new(true).finish(&error.into()).map(|()| ExitCode::FAILURE)?),
         Err(error) => return Err(error.into()),
     };
     let stops_at_error = is_script || !(interactive || args.json);
@@ -79,7 +115,7 @@ pub async fn run(args: Sql) -> Result<ExitCode> {
 
     let finished = shell.run_all(read_in_background(input)).await;
     if shell.target.in_transaction() {
-        shell.target.run(Ok("ROLLBACK".to_owned()), pending()).await;
+        shell.target.run(Ok("ROLLBACK".to_owned()), &mut Printer::default(), pending()).await;
         complain("the open transaction was rolled back");
     }
     Ok(if finished? { ExitCode::SUCCESS } else { ExitCode::FAILURE })
@@ -119,12 +155,9 @@ impl Shell {
     async fn run_one(&mut self, statement: Result<String, Error>) -> io::Result<bool> {
         let mut interrupted = false;
         let cancel = async { interrupted = self.interrupts.recv().await.is_some() };
-        let reply = self.target.run(statement, cancel).await;
-        if self.json {
-            reply.print_json()?
-        } else {
-            reply.print_text()?
-        }
+        let mut printer = Printer::new(self.json);
+        let reply = self.target.run(statement, &mut printer, cancel).await;
+        printer.finish(&reply)?;
         Ok(!(self.stops_at_error && (interrupted || matches!(reply, Reply::Failed { .. }))))
     }
 

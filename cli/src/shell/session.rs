@@ -1,12 +1,14 @@
 //! The shell on one node. The node does all the work, so this only guards against a lost session.
 
+use std::pin::pin;
 use std::sync::Arc;
 
+use futures_util::FutureExt;
 use unanim_proto::{Error, SqlState, v1};
-use unanim_rpc::{CallError, Connection, GrpcConnector, Link, NodeApi};
+use unanim_rpc::{CallError, Connection, GrpcConnector, Link, NodeApi, Step};
 use unanim_sql::{Control, Xa};
 
-use super::reply::Reply;
+use super::{Printer, Reply};
 
 pub struct SessionShell {
     link: Link<NodeApi>,
@@ -33,14 +35,18 @@ impl SessionShell {
         self.in_transaction && !self.in_doubt
     }
 
-    pub async fn execute(&mut self, sql: &str, cancel: impl Future<Output = ()>) -> Result<Reply, Error> {
+    pub async fn execute(
+        &mut self,
+        sql: &str,
+        printer: &mut Printer,
+        cancel: impl Future<Output = ()>,
+    ) -> Result<Reply, Error> {
         if !self.connection.is_open()
             && let Some(result) = self.after_loss(sql).await
         {
             return result;
         }
-        let statement = Some(v1::Statement { sql: sql.to_owned(), parameters: Vec::new() });
-        let response = match self.connection.call_until(v1::SessionRequest { statement }, cancel).await {
+        let response = match self.exchange(sql, printer, cancel).await {
             Ok(response) => response,
             Err(error) if self.connection.is_open() => return Err(error.into()),
             Err(error) => return self.lost_under(sql, error),
@@ -49,9 +55,31 @@ impl SessionShell {
         if let Some(error) = response.error {
             return Err(error.into());
         }
-        let v1::StatementResult { columns, rows, affected } = response.result.unwrap_or_default();
-        let rows = rows.into_iter().map(|row| row.values.into_iter().map(Into::into).collect()).collect();
-        Ok(Reply::of_statement(columns, rows, affected))
+        let result = response.result.unwrap_or_default();
+        let affected = result.affected;
+        print(result, printer).map(|()| Reply::Ran { affected })
+    }
+
+    /// A cancelled statement is still answered, and the answer tells the state of the session.
+    async fn exchange(
+        &self,
+        sql: &str,
+        printer: &mut Printer,
+        cancel: impl Future<Output = ()>,
+    ) -> Result<v1::SessionResponse, CallError> {
+        let statement = Some(v1::Statement { sql: sql.to_owned(), ..Default::default() });
+        let (mut exchange, mut cancel) =
+            (self.connection.start(v1::SessionRequest { statement }).await?, pin!(cancel.fuse()));
+        loop {
+            tokio::select! {
+                biased;
+                () = &mut cancel => exchange.cancel().await,
+                step = exchange.next() => match step {
+                    Step::Part(part) => print(part, printer).map_err(CallError::NoAnswer)?,
+                    Step::Answer(answer) => return answer,
+                },
+            }
+        }
     }
 
     /// Reports a statement that the session did not survive.
@@ -62,7 +90,9 @@ impl SessionShell {
             Some(Control::End { commit: false, .. } | Control::Savepoint(_) | Control::RollbackTo(_)) => error.into(),
             Some(Control::Begin(_)) if !self.in_transaction => error.into(),
             _ if self.in_transaction
-                && ["INSERT", "UPDATE", "DELETE"].iter().any(|it| it.eq_ignore_ascii_case(first_word)) =>
+                && ["INSERT", "UPDATE", "DELETE", "MERGE", "WITH"]
+                    .iter()
+                    .any(|it| it.eq_ignore_ascii_case(first_word)) =>
             {
                 error.into()
             }
@@ -115,6 +145,11 @@ impl SessionShell {
             _ => Err(cause),
         }
     }
+}
+
+fn print(result: v1::StatementResult, printer: &mut Printer) -> Result<(), Error> {
+    printer.columns = result.columns;
+    result.rows.into_iter().try_for_each(|row| printer.add(row.try_into()?))
 }
 
 fn begins(control: Option<&Control>) -> bool {

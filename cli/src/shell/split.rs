@@ -94,7 +94,7 @@ impl Splitter {
                 self.previous = b' ';
                 self.within = if byte == b'-' { Within::LineComment } else { Within::BlockComment { depth: 1 } };
             }
-            (_, b'\'' | b'"') => {
+            (_, b'\'' | b'"' | b'`') => {
                 let prefixed = matches!(previous, b'e' | b'E') && !word_before(end.saturating_sub(2));
                 let escapes = byte == b'\'' && (prefixed || (previous == b'\'' && self.had_escapes));
                 self.within = Within::Quotes { quote: byte, escapes, escaped: false };

@@ -8,7 +8,7 @@ use std::time::Duration;
 use async_trait::async_trait;
 use unanim_host::Timestamp;
 use unanim_proto::{Error, SqlState, Xid, v1};
-use unanim_rpc::GrpcConnector;
+use unanim_rpc::{GrpcConnector, Parts};
 
 pub use self::node::NodeParticipant;
 use crate::Result;
@@ -25,7 +25,7 @@ pub struct Executed {
 ///
 /// Calls for one branch reach it in the order in which they are first polled, also if the future of an earlier one was
 /// dropped. A branch that is not prepared must not outlive the loss of the coordinator. `clock` is the coordinator's
-/// hybrid logical clock.
+/// hybrid logical clock. The rows of a large result go ahead to `parts`.
 #[async_trait]
 pub trait Participant: Send + Sync + 'static {
     /// Where it is, for people. It holds no secret.
@@ -35,6 +35,7 @@ pub trait Participant: Send + Sync + 'static {
     async fn autocommit(
         &self,
         statement: v1::Statement,
+        parts: Parts,
         timeout: Duration,
         clock: Timestamp,
     ) -> Result<(v1::StatementResult, Timestamp)>;
@@ -45,6 +46,7 @@ pub trait Participant: Send + Sync + 'static {
         xid: Xid,
         start: Option<v1::BranchOptions>,
         statement: v1::Statement,
+        parts: Parts,
         clock: Timestamp,
     ) -> Result<Executed>;
 

@@ -5,7 +5,7 @@ use std::time::Duration;
 use async_trait::async_trait;
 use unanim_host::Timestamp;
 use unanim_proto::{Error, SqlState, Xid, v1};
-use unanim_rpc::{CallError, Connector, Link, NodeApi};
+use unanim_rpc::{CallError, Connector, Link, NodeApi, Parts};
 
 use super::{Executed, Participant};
 use crate::Result;
@@ -30,13 +30,14 @@ impl Participant for NodeParticipant {
     async fn autocommit(
         &self,
         statement: v1::Statement,
+        parts: Parts,
         timeout: Duration,
         clock: Timestamp,
     ) -> Result<(v1::StatementResult, Timestamp)> {
         let failed = CallError::for_statement(&statement.sql);
         let request =
             v1::AutocommitRequest { statement: Some(statement), clock, timeout_ms: timeout.as_millis() as u64 };
-        let response = self.link.call(request).await.map_err(failed)?;
+        let response = self.link.relay(request, &parts).await.map_err(failed)?;
         Ok((response.result.unwrap_or_default(), response.clock))
     }
 
@@ -45,10 +46,11 @@ impl Participant for NodeParticipant {
         xid: Xid,
         start: Option<v1::BranchOptions>,
         statement: v1::Statement,
+        parts: Parts,
         clock: Timestamp,
     ) -> Result<Executed> {
         let request = v1::XaExecuteRequest { xid: Some(xid.into()), start, statement: Some(statement), clock };
-        let response = self.link.call(request).await.map_err(|error| branch_lost(error.into()))?;
+        let response = self.link.relay(request, &parts).await.map_err(|error| branch_lost(error.into()))?;
         Ok(Executed { result: response.result.unwrap_or_default(), wrote: response.wrote })
     }
 

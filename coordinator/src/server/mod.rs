@@ -11,7 +11,7 @@ use tokio_util::sync::{CancellationToken, DropGuard};
 use unanim_proto::v1::call_request::Request;
 use unanim_proto::v1::call_response::Response;
 use unanim_proto::{Error, SqlState, v1};
-use unanim_rpc::{Answer, CoordinatorApi, Service};
+use unanim_rpc::{Answer, CoordinatorApi, Parts, Service};
 
 use crate::driver::Command;
 use crate::protocol::Protocol;
@@ -28,16 +28,16 @@ pub struct Connection {
 impl Service for Connection {
     type Api = CoordinatorApi;
 
-    fn call(&self, request: Request, cancel: CancellationToken) -> Answer<CoordinatorApi> {
+    fn call(&self, request: Request, cancel: CancellationToken, parts: Parts) -> Answer<CoordinatorApi> {
         let coordinator = self.coordinator.clone();
         let started = match request {
             Request::Begin(request) => coordinator
                 .begin(request, self.gone.child_token())
                 .map(|id| ready(Ok(Response::Begin(v1::BeginResponse { transaction: id.to_string() }))).boxed()),
             Request::Execute(request) if request.transaction.is_empty() => {
-                Ok(autocommit(coordinator, request, cancel).boxed())
+                Ok(autocommit(coordinator, request, cancel, parts).boxed())
             }
-            Request::Execute(request) => self.execute(request, cancel),
+            Request::Execute(request) => self.execute(request, cancel, parts),
             Request::Commit(request) => request.transaction.parse().map(|id| self.commit(id)),
             Request::Rollback(request) => request.transaction.parse().and_then(|id| self.rollback(id)),
             Request::Status(request) => {
@@ -59,7 +59,12 @@ impl Connection {
         Self { coordinator, gone: CancellationToken::new(), _cancel_on_drop: None }
     }
 
-    fn execute(&self, request: v1::ExecuteRequest, cancel: CancellationToken) -> Result<Answer<CoordinatorApi>> {
+    fn execute(
+        &self,
+        request: v1::ExecuteRequest,
+        cancel: CancellationToken,
+        parts: Parts,
+    ) -> Result<Answer<CoordinatorApi>> {
         let id = request.transaction.parse()?;
         let commands =
             self.coordinator.owned.lock().get(&id).and_then(|it| it.commands.clone()).ok_or_else(|| not_open(id))?;
@@ -67,6 +72,7 @@ impl Connection {
         let _ = commands.send(Command::Execute {
             resource: request.resource,
             statement: request.statement.unwrap_or_default(),
+            parts,
             answer,
         });
         Ok(Box::pin(async move {
@@ -118,8 +124,9 @@ async fn autocommit(
     coordinator: Arc<Coordinator>,
     request: v1::ExecuteRequest,
     cancel: CancellationToken,
+    parts: Parts,
 ) -> Result<Response> {
-    let running = coordinator.autocommit(&request.resource, request.statement.unwrap_or_default());
+    let running = coordinator.autocommit(&request.resource, request.statement.unwrap_or_default(), parts);
     let cancelled =
         || Error::new(SqlState::OUTCOME_UNKNOWN, "the statement was cancelled, but may have committed first");
     let result = cancel.run_until_cancelled(running).await.ok_or_else(cancelled)??;

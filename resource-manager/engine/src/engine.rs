@@ -1,3 +1,4 @@
+use std::collections::BTreeSet;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -12,7 +13,7 @@ use crate::shared::Shared;
 use crate::state::{Phase, State};
 use crate::store::Store;
 use crate::{
-    Error, Isolation, Lock, LockInfo, Locker, Options, OwnerId, Prepared, Recovered, SessionId, Transaction,
+    Error, Isolation, Lock, LockInfo, Locker, Options, OwnerId, Prepared, Recovered, SessionId, TableId, Transaction,
     TransactionOptions, checkpoint, recovery,
 };
 
@@ -66,6 +67,35 @@ impl Engine {
     /// The clock of snapshots and commits. A tick that a committed transaction took is never given again.
     pub fn clock(&self) -> &HybridClock {
         &self.shared.clock
+    }
+
+    pub fn host(&self) -> &dyn Host {
+        &*self.shared.host
+    }
+
+    pub fn disk(&self) -> &Arc<dyn Disk> {
+        &self.shared.disk
+    }
+
+    /// Every table that may have rows.
+    pub async fn tables(&self) -> Result<BTreeSet<TableId>, Error> {
+        let (mut tables, store) = {
+            let state = self.shared.state.lock();
+            (state.versions.tables().collect::<BTreeSet<_>>(), state.store.clone())
+        };
+        tables.extend(self.offload(move || store.tables()).await?);
+        Ok(tables)
+    }
+
+    /// How many rows a table had at the last checkpoint.
+    pub async fn stored_rows(&self, table: TableId) -> Result<u64, Error> {
+        let store = self.shared.state.lock().store.clone();
+        self.offload(move || store.count(table)).await
+    }
+
+    /// Makes every snapshot taken so far too old for a table, as one that was filled from another needs.
+    pub fn bar_snapshots(&self, table: TableId) {
+        self.shared.state.lock().versions.raise_horizon(table, self.shared.clock.tick());
     }
 
     pub fn new_session(&self) -> SessionId {
@@ -139,14 +169,14 @@ fn recover(
     let (store, contents) = Store::open(&*disk, log.identity(), options.cache_bytes())?;
     let (wal, analysis) = recovery::analyse(log, &store, contents)?;
 
-    let clock = HybridClock::new(host);
+    let clock = HybridClock::new(host.clone());
     clock.advance(analysis.progress.clock);
     let mut state = State::new(options, store.snapshot()?, analysis.progress.position, analysis.progress.next_id);
     let (losers, redone) = (analysis.undo(&mut state), analysis.winners.len());
     let in_doubt = analysis.redo(&mut state)?;
 
     let (state, store) = (Mutex::new(state), Arc::new(store));
-    let shared = Arc::new(Shared { state, wal, store, disk, clock, store_failed: CancellationToken::new() });
+    let shared = Arc::new(Shared { state, wal, store, disk, host, clock, store_failed: CancellationToken::new() });
     let prepared = in_doubt.into_iter().map(|(id, name, vote)| Prepared::new(shared.clone(), id, name, vote)).collect();
     Ok((shared.clone(), losers.clone(), Recovered { redone, undone: losers.len(), prepared }))
 }

@@ -14,7 +14,7 @@ pub enum Error {
     WriteConflict(TableId),
 
     /// The transaction is rolled back.
-    #[error("the snapshot is too old: versions that it needs have been collected")]
+    #[error("the snapshot is too old: versions that it needs have been collected, or the table was rebuilt")]
     SnapshotTooOld(TableId),
 
     /// Nothing has changed, and the transaction may go on.

@@ -73,6 +73,16 @@ impl Keys {
         }
     }
 
+    /// Those of these keys up to and including `last`.
+    pub(crate) fn ending_with(&self, last: &[u8]) -> Self {
+        match self {
+            Self::One(_) => self.clone(),
+            Self::Range(range) => {
+                Self::Range(KeyRange { start: range.start.clone(), end: Some([last, &[0]].concat().into()) })
+            }
+        }
+    }
+
     /// Those of these keys from `start` on.
     pub(crate) fn starting_at(&self, start: Bytes) -> Self {
         match self {

@@ -40,6 +40,9 @@ pub use transaction::{Prepared, Purpose, Row, Savepoint, Scan, Transaction};
 /// Names a table. A table needs no creating: one that was never written is empty.
 pub type TableId = u64;
 
+/// A table whose id has this bit may be written by a read-only transaction, and while the instance is locked.
+pub const UNGUARDED: TableId = 1 << 63;
+
 /// Names whatever holds locks: a transaction or a [`Locker`].
 pub type OwnerId = u64;
 

@@ -7,7 +7,7 @@ use parking_lot::Mutex;
 use tokio::sync::oneshot;
 use tokio::time::timeout;
 use tokio_util::sync::CancellationToken;
-use unanim_host::HybridClock;
+use unanim_host::{Host, HybridClock};
 use unanim_wal::{Disk, Wal};
 
 use crate::locks::{Manner, Request};
@@ -20,6 +20,7 @@ pub struct Shared {
     pub wal: Wal,
     pub store: Arc<Store>,
     pub disk: Arc<dyn Disk>,
+    pub host: Arc<dyn Host>,
     pub clock: HybridClock,
     pub store_failed: CancellationToken,
 }

@@ -86,7 +86,11 @@ impl Versions {
         self.tables.get(&table)?.chains.get(key)
     }
 
-    pub fn chains<'a>(&'a self, table: TableId, keys: &Keys) -> impl Iterator<Item = (&'a Bytes, &'a Chain)> + use<'a> {
+    pub fn chains<'a>(
+        &'a self,
+        table: TableId,
+        keys: &Keys,
+    ) -> impl DoubleEndedIterator<Item = (&'a Bytes, &'a Chain)> + use<'a> {
         self.tables.get(&table).map(|table| table.chains.range::<[u8], _>(keys.bounds())).into_iter().flatten()
     }
 
@@ -131,6 +135,10 @@ impl Versions {
 
     pub fn drop_table(&mut self, table: TableId) {
         self.tables.remove(&table);
+    }
+
+    pub fn tables(&self) -> impl Iterator<Item = TableId> {
+        self.tables.keys().copied()
     }
 
     pub fn oldest(&self) -> Option<Stamp> {

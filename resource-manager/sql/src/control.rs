@@ -22,6 +22,9 @@ pub enum Control {
         scope: Scope,
         like: Option<String>,
     },
+    Show(Listing),
+    /// With no table named, of all.
+    Analyze(Vec<String>),
     ShowLocks,
     ShowTransactions,
     LockTables(Vec<TableLock>),
@@ -35,6 +38,15 @@ pub enum Control {
         session: u64,
     },
     Xa(Xa),
+}
+
+/// A look at the catalog.
+#[derive(Debug, Clone, PartialEq, Eq)]
+pub enum Listing {
+    Tables { like: Option<String> },
+    Sequences,
+    Columns(String),
+    Constraints(String),
 }
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Default)]

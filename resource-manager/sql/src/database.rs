@@ -1,29 +1,34 @@
-use std::num::NonZeroUsize;
 use std::sync::Arc;
 use std::time::Duration;
 
-use lru::LruCache;
-use parking_lot::Mutex;
-use tokio::time::{Instant, sleep_until};
-use tokio_util::sync::CancellationToken;
-use unanim_engine::{Engine, Lock, Locker, Mode, Object, SessionId, Transaction, Wait};
-use unanim_proto::{Error, SqlState, Value};
+use parking_lot::{Mutex, RwLock};
+use tokio::sync::Semaphore;
+use unanim_engine::{Engine, Transaction};
+use unanim_proto::{Error, SqlState};
 
-use crate::catalog::Catalog;
-use crate::execute::{Execution, Failure};
-use crate::plan::{self, Action, WaitClause};
-use crate::{Control, Output, Query, Result, SchemaChange, TableLock, parse, schema};
+use crate::bind::{Binder, Budget};
+use crate::cache::Cache;
+use crate::catalog::{Catalog, Relation, Schema, Statistics, Table};
+use crate::execute::{self, Execution, Failure, Pool};
+use crate::parse::{Explain, Parsed, parse};
+use crate::plan::Action;
+use crate::value::Type;
+use crate::{Control, Invocation, Output, Query, Result, SchemaChange, SessionState};
 
-const CACHED_PLANS_MAX: NonZeroUsize = NonZeroUsize::new(1_024).unwrap();
+/// A longer statement is planned away from the async runtime.
+const SHORT_STATEMENT_BYTES: usize = 1 << 10;
 
-/// A longer statement is not cached, and is planned away from the async runtime.
-const SHORT_STATEMENT_BYTES: usize = 2 << 10;
+/// A statement waits for a sample of so many rows. A larger table is sampled whole in the background.
+const QUICK_SAMPLE_ROWS: u64 = 30_000;
 
 /// The tables of one engine.
 pub struct Database {
     pub(crate) engine: Engine,
-    pub(crate) catalog: Arc<Catalog>,
-    plans: Mutex<LruCache<String, Arc<Query>>>,
+    pub(crate) catalog: RwLock<Arc<Catalog>>,
+    pub(crate) pool: Arc<Pool>,
+    plans: Mutex<Cache>,
+    /// Lets one table at a time be sampled in the background.
+    sampling: Arc<Semaphore>,
 }
 
 #[derive(Debug)]
@@ -33,79 +38,130 @@ pub enum Statement {
     Control(Control),
 }
 
-/// When a statement gives up.
-#[derive(Clone)]
-pub struct Patience {
-    /// For each lock, unless the statement says otherwise.
-    pub lock_timeout: Duration,
-    pub deadline: Option<Instant>,
-    pub cancel: CancellationToken,
-}
-
-impl Patience {
-    /// Drops `work` if the statement is cancelled or runs out of time.
-    pub(crate) async fn bound<T>(&self, work: impl Future<Output = Result<T>>) -> Result<T> {
-        let deadline = async {
-            sleep_until(self.deadline?).await;
-            Some(())
-        };
-        tokio::select! {
-            biased;
-            () = self.cancel.cancelled() => Err(Error::new(SqlState::CANCELLED, "the statement was cancelled")),
-            result = work => result,
-            Some(()) = deadline => Err(Error::new(SqlState::CANCELLED, "the statement timed out")),
-        }
-    }
-}
-
 impl Database {
-    pub async fn open(engine: Engine) -> Result<Arc<Self>> {
-        let plans = Mutex::new(LruCache::new(CACHED_PLANS_MAX));
-        let database = Self { engine, catalog: Arc::default(), plans };
-        schema::load(&database).await.map_err(|failure| database.word(failure))?;
-        Ok(Arc::new(database))
+    /// Sorts and joins may have up to `spill_bytes` on disk, all together.
+    pub async fn open(engine: Engine, spill_bytes: u64) -> Result<Arc<Self>> {
+        let pool = Arc::new(Pool::open(engine.disk().clone(), engine.options().memory_bytes / 2, spill_bytes).await?);
+        let (catalog, plans) = Default::default();
+        let database = Arc::new(Self { engine, catalog, pool, plans, sampling: Arc::new(Semaphore::new(1)) });
+        database.load_catalog().await.map_err(|failure| database.word(failure))?;
+        database.sweep_temporary().await.map_err(|failure| database.word(failure))?;
+        Ok(database)
+    }
+
+    /// Takes a checkpoint and seals the log.
+    pub async fn close(&self) -> Result<()> {
+        let catalog = self.catalog.read().clone();
+        for relation in catalog.relations() {
+            if let Relation::Sequence(sequence) = relation {
+                // If this fails, the sequence only leaves a gap.
+                let _ = sequence.release(&self.engine).await;
+            }
+        }
+        self.engine.close().await.map_err(|error| self.error(error))
     }
 
     pub fn engine(&self) -> &Engine {
         &self.engine
     }
 
-    /// Parses and plans a statement. Only a query can have parameters.
-    pub async fn prepare(&self, sql: &str, parameters: &[Value]) -> Result<Statement> {
-        let statement = if sql.len() > SHORT_STATEMENT_BYTES {
-            let (catalog, sql) = (self.catalog.clone(), sql.to_owned());
-            self.engine.offload(move || plan::plan(&catalog, &sql, parse::parse(&sql)?)).await?
-        } else {
-            if let Some(query) = self.plans.lock().get(sql).filter(|query| !query.is_stale()) {
-                return Ok(Statement::Query(query.clone()));
-            }
-            let statement = plan::plan(&self.catalog, sql, parse::parse(sql)?)?;
-            if let Statement::Query(query) = &statement {
-                self.plans.lock().put(sql.to_owned(), query.clone());
-            }
-            statement
+    pub(crate) fn schema(&self, session: &SessionState) -> Schema {
+        Schema { shared: self.catalog.read().clone(), temporary: session.temporary.clone() }
+    }
+
+    pub(crate) fn is_current(&self, query: &Query, session: &SessionState) -> bool {
+        let shared = self.catalog.read();
+        query.uses.iter().all(|used| {
+            let now = match used.alias {
+                Some(_) => session.temporary.find(used.name()).or_else(|| shared.find(used.name())),
+                None => session.temporary.by_id(used.relation.id()).or_else(|| shared.by_id(used.relation.id())),
+            };
+            now.is_some_and(|now| now.is(&used.relation))
+        })
+    }
+
+    /// Parses and plans a statement, or finds its plan. Only a query can have parameters.
+    pub async fn prepare(self: &Arc<Self>, session: &SessionState, invocation: &Invocation) -> Result<Statement> {
+        let cached = self.plans.lock().get(invocation).filter(|query| self.is_current(query, session));
+        let (mut query, mut is_new) = match cached {
+            Some(query) => (query, false),
+            None => match self.plan(session, invocation).await? {
+                Statement::Query(query) => (query, true),
+                other => return Ok(other),
+            },
         };
-        if !matches!(statement, Statement::Query(_)) {
-            plan::expect_parameters(0, parameters)?;
+        if !query.estimated.is_empty()
+            && Box::pin(self.renew_estimates(&query)).await
+            && let Statement::Query(better) = self.plan(session, invocation).await?
+        {
+            (query, is_new) = (better, true);
         }
-        Ok(statement)
+        if is_new {
+            self.plans.lock().put(invocation, query.clone());
+        }
+        Ok(Statement::Query(query))
+    }
+
+    async fn plan(&self, session: &SessionState, invocation: &Invocation) -> Result<Statement> {
+        let (schema, Invocation { sql, names, .. }) = (self.schema(session), invocation);
+        let kinds: Vec<_> = invocation.parameters.iter().filter_map(Type::of).collect();
+        if sql.len() <= SHORT_STATEMENT_BYTES {
+            match plan(&schema, sql, names, &kinds, Budget::SMALL) {
+                Err(error) if error.sqlstate() == SqlState::TOO_COMPLEX => {}
+                planned => return planned,
+            }
+        }
+        let (sql, names) = (sql.clone(), names.clone());
+        self.engine.offload(move || plan(&schema, &sql, &names, &kinds, Budget::for_length(sql.len()))).await
+    }
+
+    /// Returns whether the statistics are other than those that the query was planned with.
+    async fn renew_estimates(self: &Arc<Self>, query: &Query) -> bool {
+        for (table, _) in query.estimated.iter().filter(|(table, _)| table.statistics.claim_renewal()) {
+            let is_large = table.statistics.is_beyond(QUICK_SAMPLE_ROWS);
+            // Without a sample there still is a plan, so a failure here is not the statement's.
+            if is_large || matches!(Statistics::renew(&self.engine, table, QUICK_SAMPLE_ROWS).await, Ok(false)) {
+                self.sample_in_background(table.clone());
+            }
+        }
+        query.estimated.iter().any(|(table, generation)| table.statistics.summary().generation != *generation)
+    }
+
+    fn sample_in_background(self: &Arc<Self>, table: Arc<Table>) {
+        let (database, sampling, generation) =
+            (self.clone(), self.sampling.clone(), table.statistics.summary().generation);
+        tokio::spawn(async move {
+            let _turn = sampling.acquire().await;
+            if !table.statistics.summary().is_whole_since(generation) {
+                let _ = Statistics::renew(&database.engine, &table, u64::MAX).await;
+            }
+        });
+    }
+
+    /// `ANALYZE`.
+    pub async fn analyze(&self, session: &SessionState, names: &[String], invocation: &Invocation) -> Result<()> {
+        let schema = self.schema(session);
+        let named = names.iter().map(|name| schema.table(name)).collect::<Result<Vec<_>>>()?;
+        for table in if names.is_empty() { schema.tables().collect() } else { named } {
+            let sampling =
+                async { Statistics::renew(&self.engine, table, u64::MAX).await.map_err(|failure| self.word(failure)) };
+            invocation.patience.bound(sampling).await?;
+        }
+        Ok(())
     }
 
     /// Runs a query. If it fails it is undone, and the transaction can go on unless the engine has rolled it back.
     pub async fn run(
-        &self,
+        self: &Arc<Self>,
         transaction: &mut Transaction,
+        session: &mut SessionState,
         query: Arc<Query>,
-        parameters: &[Value],
-        patience: &Patience,
+        invocation: &Invocation,
     ) -> Result<Output> {
         let start = transaction.savepoint();
-        let work = async {
-            self.execute(transaction, query, parameters, patience.lock_timeout)
-                .await
-                .map_err(|failure| self.word(failure))
-        };
-        let result = patience.bound(work).await;
+        let work =
+            async { self.execute(transaction, session, query, invocation).await.map_err(|failure| self.word(failure)) };
+        let result = invocation.patience.bound(work).await;
         let ended =
             if result.is_ok() { transaction.end_statement().await } else { transaction.roll_back_to(start).await };
         ended.map_err(|error| self.error(error))?;
@@ -113,57 +169,44 @@ impl Database {
     }
 
     async fn execute(
+        self: &Arc<Self>,
+        transaction: &mut Transaction,
+        session: &mut SessionState,
+        mut query: Arc<Query>,
+        invocation: &Invocation,
+    ) -> execute::Result<Output> {
+        loop {
+            self.open_relations(transaction, &query, invocation.patience.lock_timeout).await?;
+            if self.is_current(&query, session) {
+                return Execution::new(self, transaction, session, invocation, &query).run().await;
+            }
+            // DDL came first while the query waited for its locks.
+            query = match Box::pin(self.prepare(session, invocation)).await? {
+                Statement::Query(fresh) => fresh,
+                _ => {
+                    return Err(Error::new(SqlState::WRONG_STATE, "a table changed while it was waited for")
+                        .retryable(true)
+                        .into());
+                }
+            };
+        }
+    }
+
+    pub(crate) async fn open_relations(
         &self,
         transaction: &mut Transaction,
-        mut query: Arc<Query>,
-        parameters: &[Value],
+        query: &Query,
         lock_timeout: Duration,
-    ) -> std::result::Result<Output, Failure> {
-        let wait = match query.wait {
-            WaitClause::None => Wait::For(lock_timeout),
-            WaitClause::For(limit) => Wait::For(limit),
-            WaitClause::SkipLocked => Wait::SkipLocked(lock_timeout),
-        };
-        loop {
-            let converted = query.convert(parameters)?;
-            for it in &query.tables {
-                match query.action {
-                    Action::Lock(mode) => transaction.lock_table(it.table.id, mode, wait.limit()).await?,
-                    _ => transaction.open_table(it.table.id, it.purpose, wait).await?,
-                }
-            }
-            if !query.is_stale() {
-                return Execution { engine: &self.engine, transaction, parameters: &converted, wait }.run(&query).await;
-            }
-            // A table was dropped while the query waited for it. Another may have its name by now.
-            let Statement::Query(fresh) = self.prepare(&query.sql, parameters).await? else {
-                unreachable!("the same text is the same kind of statement");
-            };
-            query = fresh;
-        }
-    }
-
-    /// Takes the locks of `LOCK TABLES`, all at once.
-    pub async fn lock_tables(&self, session: SessionId, wanted: &[TableLock], patience: &Patience) -> Result<Locker> {
-        loop {
-            let tables = wanted.iter().map(|it| self.catalog.get(&it.table)).collect::<Result<Vec<_>>>()?;
-            let mode = |it: &TableLock| if it.write { Mode::Exclusive } else { Mode::Share };
-            let mut locks: Vec<_> =
-                tables.iter().zip(wanted).map(|(table, it)| Lock::Whole(Object::Table(table.id), mode(it))).collect();
-            if wanted.iter().any(|it| it.write) {
-                locks.push(Lock::Whole(Object::Instance, Mode::RowExclusive));
-            }
-            let locker = self.lock(session, &locks, patience).await?;
-            if !tables.iter().any(|table| table.is_dropped()) {
-                return Ok(locker);
+    ) -> execute::Result<()> {
+        for used in query.uses.iter().filter(|_| query.explain != Some(Explain::Plan)) {
+            let (id, wait) = (used.relation.id(), used.wait.or(lock_timeout));
+            match (&query.action, &used.relation) {
+                (Action::Lock(_), Relation::Sequence(_)) => {}
+                (Action::Lock(mode), _) => transaction.lock_table(id, *mode, wait.limit()).await?,
+                _ => transaction.open_table(id, used.purpose, wait).await?,
             }
         }
-    }
-
-    /// Takes locks for a session, all at once.
-    pub async fn lock(&self, session: SessionId, locks: &[Lock], patience: &Patience) -> Result<Locker> {
-        let locking = self.engine.locker(session).lock_all(locks, patience.lock_timeout);
-        patience.bound(async { locking.await.map_err(|error| self.error(error)) }).await
+        Ok(())
     }
 
     pub(crate) fn word(&self, failure: Failure) -> Error {
@@ -172,4 +215,20 @@ impl Database {
             Failure::Engine(error) => self.error(error),
         }
     }
+}
+
+fn plan(schema: &Schema, sql: &str, names: &[String], kinds: &[Type], budget: Budget) -> Result<Statement> {
+    let parsed = parse(sql, names)?;
+    let needed = if let Parsed::Tree(tree) = &parsed { tree.parameters } else { 0 };
+    if needed != kinds.len() {
+        let message = format!("the statement takes {needed} parameters, but {} were given", kinds.len());
+        return Err(Error::new(SqlState::UNDEFINED_PARAMETER, message));
+    }
+    let binder = Binder::new(schema, kinds, budget);
+    Ok(match parsed {
+        Parsed::Control(control) => Statement::Control(control),
+        Parsed::Ddl(ddl) => Statement::Schema(SchemaChange(Arc::new(ddl))),
+        Parsed::LockTable { tables, mode, wait } => Statement::Query(Arc::new(binder.lock_table(&tables, mode, wait)?)),
+        Parsed::Tree(tree) => Statement::Query(Arc::new(binder.statement(&tree)?)),
+    })
 }

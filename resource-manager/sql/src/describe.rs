@@ -1,16 +1,19 @@
 //! Puts the engine's locks, transactions and errors into words, with tables and keys as users know them.
 
+use std::collections::BTreeMap;
+
 use unanim_engine::{
     DeadlockPolicy, Edge, Error as EngineError, Isolation, KeyMode, KeyRange, Keys, Lock, LockInfo, Mode, Object,
     OwnerId, Phase, TableId, TransactionInfo,
 };
 use unanim_proto::{Error, SqlState, Value};
 
-use crate::catalog::CATALOG;
-use crate::{Database, Output, encoding};
+use crate::catalog::{CATALOG, COUNTERS, is_temporary};
+use crate::value::{self, key};
+use crate::{Database, Output};
 
 const LISTED_LOCKS_MAX: usize = 100_000;
-const SHOWN_CHARACTERS_MAX: usize = 100;
+const SHOWN_BYTES_MAX: usize = 50;
 
 /// As the variable `transaction_isolation` spells it.
 pub fn isolation_name(level: Isolation) -> &'static str {
@@ -24,24 +27,15 @@ pub fn isolation_name(level: Isolation) -> &'static str {
 }
 
 /// An encoded key, as `(1, 'a')`.
-pub fn literals(key: &[u8]) -> String {
-    let quote = |value: &Value| match value {
-        Value::Text(text) => match text.char_indices().nth(SHOWN_CHARACTERS_MAX) {
-            Some((cut, _)) => format!("'{}…'", text[..cut].escape_debug()),
-            None => format!("'{}'", text.escape_debug()),
-        },
-        other => other.to_string(),
-    };
-    match encoding::decode(key) {
-        Some(values) => format!("({})", values.iter().map(quote).collect::<Vec<_>>().join(", ")),
-        None => hex::encode(key),
-    }
+fn literals(key: &[u8]) -> String {
+    key::decode(key)
+        .map_or_else(|| hex::encode(&key[..key.len().min(SHOWN_BYTES_MAX)]), |values| value::literals(&values))
 }
 
 fn range_text(KeyRange { start, end }: &KeyRange) -> String {
     // A bound that ends in 0xFF and is no key itself lies just above the key before it.
     let bound = |bound: &[u8], at: &str, above: &str| match bound.strip_suffix(&[0xFF]) {
-        Some(key) if encoding::decode(bound).is_none() => format!("{above} {}", literals(key)),
+        Some(key) if key::decode(bound).is_none() => format!("{above} {}", literals(key)),
         _ => format!("{at} {}", literals(bound)),
     };
     let start = (!start.is_empty()).then(|| bound(start, ">=", ">"));
@@ -74,24 +68,52 @@ struct Target {
     keys: Option<String>,
 }
 
+/// What each table of the engine is to users: a table's name, and the index within it if it is not the primary one.
+type Owners = BTreeMap<TableId, (String, Option<String>)>;
+
+fn target(lock: &Lock, owners: &Owners) -> Target {
+    let (kind, keys) = match lock {
+        Lock::Whole(Object::Instance, _) => ("instance", None),
+        Lock::Whole(Object::Schema, _) => ("schema", None),
+        Lock::Whole(Object::Outcome(writer), _) => ("outcome", Some(writer.to_string())),
+        Lock::Whole(Object::Table(_), _) => ("table", None),
+        Lock::Keys(_, Keys::One(key), _) => ("row", Some(literals(key))),
+        Lock::Keys(_, keys, _) if *keys == Keys::ALL => ("table", Some("all".to_owned())),
+        Lock::Keys(_, Keys::Range(range), _) => ("range", Some(range_text(range))),
+    };
+    let Object::Table(id) = lock.object() else { return Target { kind, table: None, keys } };
+    let unnamed = match id {
+        CATALOG => "(catalog)",
+        COUNTERS => "(sequences)",
+        _ if is_temporary(id) => "(temporary)",
+        _ => "(unnamed)",
+    };
+    let (table, within) = owners.get(&id).cloned().unwrap_or((unnamed.to_owned(), None));
+    Target {
+        kind,
+        table: Some(table),
+        keys: keys.map(|keys| within.map_or(keys.clone(), |within| format!("{keys} {within}"))),
+    }
+}
+
 impl Database {
-    fn table_name(&self, id: TableId) -> String {
-        let unnamed = || if id == CATALOG { "(catalog)" } else { "(dropped)" }.to_owned();
-        self.catalog.by_id(id).map_or_else(unnamed, |table| table.definition.name.clone())
+    fn owners(&self, is_wanted: impl Fn(TableId) -> bool) -> Owners {
+        let mut owners = Owners::new();
+        for relation in self.catalog.read().relations() {
+            let mut add = |id, within: &dyn Fn() -> Option<String>| {
+                owners.extend(is_wanted(id).then(|| (id, (relation.name().to_owned(), within()))));
+            };
+            add(relation.id(), &|| None);
+            for (at, index) in relation.as_table().iter().flat_map(|table| table.all_indexes().enumerate()) {
+                add(index.storage, &|| (at > 0).then(|| format!("in index {}", index.name)));
+                add(index.guard, &|| Some(format!("referred to in {}", index.name)));
+            }
+        }
+        owners
     }
 
     fn target(&self, lock: &Lock) -> Target {
-        let (kind, keys) = match lock {
-            Lock::Whole(Object::Instance, _) => ("instance", None),
-            Lock::Whole(Object::Schema, _) => ("schema", None),
-            Lock::Whole(Object::Outcome(writer), _) => ("outcome", Some(writer.to_string())),
-            Lock::Whole(Object::Table(_), _) => ("table", None),
-            Lock::Keys(_, Keys::One(key), _) => ("row", Some(literals(key))),
-            Lock::Keys(_, keys, _) if *keys == Keys::ALL => ("table", Some("all".to_owned())),
-            Lock::Keys(_, Keys::Range(range), _) => ("range", Some(range_text(range))),
-        };
-        let table = if let Object::Table(id) = lock.object() { Some(self.table_name(id)) } else { None };
-        Target { kind, table, keys }
+        target(lock, &self.owners(|id| lock.object() == Object::Table(id)))
     }
 
     fn lock_text(&self, lock: &Lock) -> String {
@@ -109,8 +131,16 @@ impl Database {
 
     /// `SHOW LOCKS`.
     pub fn show_locks(&self) -> Output {
+        let (owners, catalog) = (self.owners(|_| true), self.catalog.read().clone());
+        // The engine's lock on an index as a whole says no more than the one on its table.
+        let is_telling = |it: &LockInfo| match it.lock {
+            Lock::Whole(Object::Table(id), _) if it.blockers.is_none() => {
+                !owners.contains_key(&id) || catalog.by_id(id).is_some()
+            }
+            _ => true,
+        };
         let row = |LockInfo { owner, session, lock, blockers }| {
-            let Target { kind, table, keys } = self.target(&lock);
+            let Target { kind, table, keys } = target(&lock, &owners);
             let status = if blockers.is_some() { "waiting" } else { "granted" };
             let blockers = blockers.as_deref().map(owners_text);
             let described =
@@ -118,7 +148,7 @@ impl Database {
             [number(owner), number(session)].into_iter().chain(described).collect()
         };
         let columns = ["owner", "session", "type", "table", "keys", "mode", "status", "blocked_by"];
-        Output::table(&columns, self.engine.locks(LISTED_LOCKS_MAX).into_iter().map(row))
+        Output::table(&columns, self.engine.locks(LISTED_LOCKS_MAX).into_iter().filter(is_telling).map(row))
     }
 
     /// `SHOW TRANSACTIONS`, given the XID of each transaction that is a branch.
@@ -150,7 +180,10 @@ impl Database {
     }
 
     pub fn error(&self, error: EngineError) -> Error {
-        let of_table = |table: &TableId| format!("table {:?}: {error}", self.table_name(*table));
+        let of_table = |table: &TableId| {
+            let name = self.target(&Lock::Whole(Object::Table(*table), Mode::RowShare)).table.unwrap_or_default();
+            format!("table {name:?}: {error}")
+        };
         let (sqlstate, message) = match &error {
             EngineError::Deadlock { policy, waits } => (SqlState::DEADLOCK, self.deadlock_text(*policy, waits)),
             EngineError::WriteConflict(table) | EngineError::SnapshotTooOld(table) => {

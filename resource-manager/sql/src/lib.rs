@@ -1,29 +1,39 @@
-//! SQL over the engine, in three steps.
+//! SQL over the engine, in four steps.
 //!
 //! - `parse` turns text into a syntax tree, or into a [`Control`] statement for the session to carry out.
-//! - `plan` resolves names and types against the `catalog`, and refuses every clause that it would not honour.
+//! - `bind` resolves names and types against the `catalog`, and refuses every clause that it would not honour.
+//! - `plan` chooses indexes and joins by their estimated cost.
 //! - `execute` runs a plan in an engine transaction.
+//!
+//! DDL goes from `parse` to `schema` instead. All of them stand on `value`, `expr` and `functions`.
 //!
 //! [`Database`] is the way in. This crate is internal to unanim.
 
+mod bind;
+mod cache;
 mod catalog;
 mod control;
 mod database;
 mod describe;
-mod encoding;
 mod execute;
 mod expr;
+mod functions;
+mod invocation;
 mod parse;
 mod plan;
 mod schema;
-mod types;
+mod show;
+mod table_locks;
+mod value;
 
-pub use control::{Control, Modes, Scope, Setting, TableLock, Xa};
-pub use database::{Database, Patience, Statement};
+pub use control::{Control, Listing, Modes, Scope, Setting, TableLock, Xa};
+pub use database::{Database, Statement};
 pub use describe::isolation_name;
-pub use execute::Output;
-pub use plan::{Query, TableUse};
-pub use schema::SchemaChange;
+pub use execute::{Output, Sink};
+pub use functions::like::matches as is_like;
+pub use invocation::{Invocation, Patience};
+pub use plan::{Query, Use};
+pub use schema::{SchemaChange, SessionState};
 pub use unanim_engine::Isolation;
 use unanim_proto::{Error, SqlState};
 

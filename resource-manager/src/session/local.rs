@@ -10,7 +10,7 @@ use crate::variables::Completion;
 use crate::work::{Work, no_savepoint};
 
 pub struct Local {
-    work: Work,
+    pub work: Work,
     /// Kept for `AND CHAIN`.
     options: TransactionOptions,
 }
@@ -123,7 +123,7 @@ impl Session {
             self.rollback().await?
         }
         if release {
-            (self.locks, self.released) = (Default::default(), true);
+            (self.locks, self.state, self.released) = (Default::default(), Default::default(), true);
         }
         Ok(())
     }

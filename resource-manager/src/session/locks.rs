@@ -4,7 +4,7 @@ use std::collections::BTreeSet;
 
 use unanim_engine::{Lock, Locker, Mode, Object};
 use unanim_proto::{Error, SqlState};
-use unanim_sql::{Patience, Query, SchemaChange, TableLock};
+use unanim_sql::{Patience, Query, SchemaChange, SessionState, TableLock};
 
 use super::Session;
 use crate::Result;
@@ -33,13 +33,25 @@ impl SessionLocks {
     }
 
     pub fn admit_query(&self, query: &Query) -> Result<()> {
-        self.admit_write(query.writes())?;
-        query.tables().iter().try_for_each(|it| self.admit_table(it.name(), Some(&it.alias), query.writes()))
+        let mut aliases = BTreeSet::new();
+        for used in query.uses().iter().filter(|used| used.is_shared() && self.restricts_statements()) {
+            self.admit_write(query.writes(used))?;
+            // What a view or a foreign key leads to was locked along with it.
+            let Some(alias) = &used.alias else { continue };
+            self.admit_table(used.name(), Some(alias), query.writes(used))?;
+            if self.tables.is_some() && !aliases.insert(alias) {
+                return Err(refused(format!("{alias:?} is used twice; LOCK TABLES needs an alias for each use")));
+            }
+        }
+        Ok(())
     }
 
-    pub fn admit_schema_change(&self, change: &SchemaChange) -> Result<()> {
+    pub fn admit_schema_change(&self, change: &SchemaChange, state: &SessionState) -> Result<()> {
         self.admit_write(true)?;
-        change.tables().iter().try_for_each(|table| self.admit_table(table, None, true))
+        if self.tables.is_some() && change.subjects().is_empty() {
+            return Err(refused("this session has tables locked, so the statement must name its table, with ON"));
+        }
+        change.subjects().iter().filter(|it| !state.has_table(it)).try_for_each(|it| self.admit_table(it, None, true))
     }
 
     /// A session never waits for its own locks, so they have to refuse it instead.
@@ -60,7 +72,7 @@ impl SessionLocks {
         }
     }
 
-    /// For tables that were dropped. A new table of the same name would not be locked.
+    /// For tables that were dropped or renamed. A new table of the same name would not be locked.
     pub fn forget_tables(&mut self, dropped: &[String]) {
         if let Some((_, named)) = &mut self.tables {
             named.retain(|lock| !dropped.contains(&lock.table));
@@ -85,7 +97,8 @@ impl Session {
         self.locks.admit_write(wanted.iter().any(|lock| lock.write))?;
         self.commit().await?;
         self.locks.release_tables();
-        self.locks.tables = Some((self.node.database.lock_tables(self.id, &wanted, patience).await?, wanted));
+        self.locks.tables =
+            Some((self.node.database.lock_tables(self.id, &self.state, &wanted, patience).await?, wanted));
         Ok(())
     }
 

@@ -9,8 +9,10 @@ use std::sync::Arc;
 use tokio_util::sync::CancellationToken;
 use unanim_engine::SessionId;
 use unanim_host::Timestamp;
-use unanim_proto::{Error, SqlState, Value, Xid};
-use unanim_sql::{Control, Modes, Output, Patience, Query, Scope, Setting, Statement};
+use unanim_proto::{Error, SqlState, Xid};
+use unanim_sql::{
+    Control, Invocation, Modes, Output, Patience, Query, SchemaChange, Scope, SessionState, Setting, Statement,
+};
 
 use self::local::Local;
 use self::locks::SessionLocks;
@@ -34,6 +36,7 @@ pub struct Session {
     has_committed: bool,
     branch: Option<Xid>,
     locks: SessionLocks,
+    state: SessionState,
     /// Set by `COMMIT RELEASE` or `ROLLBACK RELEASE`.
     released: bool,
 }
@@ -52,6 +55,7 @@ impl Session {
             has_committed: false,
             branch: None,
             locks: SessionLocks::default(),
+            state: SessionState::default(),
             released: false,
         }
     }
@@ -62,35 +66,42 @@ impl Session {
 
     /// Whether a session on a restarted node would behave differently, apart from the transaction.
     pub fn is_customized(&self) -> bool {
-        self.variables != self.node.defaults || self.next != Modes::default() || !self.locks.is_empty() || self.released
+        self.variables != self.node.defaults
+            || self.next != Modes::default()
+            || !self.locks.is_empty()
+            || self.state.has_tables()
+            || self.released
     }
 
-    pub async fn execute(&mut self, sql: &str, parameters: &[Value], cancel: CancellationToken) -> Result<Output> {
+    pub fn patience(&self, cancel: CancellationToken) -> Patience {
+        self.variables.patience(cancel)
+    }
+
+    pub async fn execute(&mut self, invocation: &Invocation) -> Result<Output> {
         if self.released {
             return Err(
                 Error::new(SqlState::UNREACHABLE, "RELEASE has ended the session; connect again").retryable(false)
             );
         }
-        let node = self.node.clone();
-        let patience = self.variables.patience(cancel);
-        let _announced = node.announce(self.id, &patience);
-        let statement = node.database.prepare(sql, parameters).await;
+        let (node, patience) = (self.node.clone(), &invocation.patience);
+        let _announced = node.announce(self.id, patience);
+        let statement = node.database.prepare(&self.state, invocation).await;
         if !matches!(statement, Ok(Statement::Control(Control::Begin(_) | Control::End { .. }))) {
             self.check_local()?;
         }
         let statement = statement?;
         if let Statement::Control(control) = &statement
-            && let Some(result) = node.inspect(control, &self.variables).await
+            && let Some(result) = node.inspect(control, &self.variables, &self.state, invocation).await
         {
             return result;
         }
         self.detach_finished_branch();
         let result = match statement {
             Statement::Control(Control::Xa(xa)) => self.xa(xa).await.map(|()| Output::default()),
-            statement if self.branch.is_some() => self.in_branch(statement, parameters, &patience).await,
-            Statement::Query(query) => self.query(query, parameters, &patience).await,
-            Statement::Schema(change) => self.change_schema(&change, &patience).await.map(|()| Output::default()),
-            Statement::Control(control) => self.control(control, &patience).await.map(|()| Output::default()),
+            statement if self.branch.is_some() => self.in_branch(statement, invocation).await,
+            Statement::Query(query) => self.query(query, invocation).await,
+            Statement::Schema(change) => Box::pin(self.change_schema(&change, invocation)).await,
+            Statement::Control(control) => self.control(control, patience).await.map(|()| Output::default()),
         };
         self.detach_finished_branch();
         if std::mem::take(&mut self.has_committed) {
@@ -101,34 +112,41 @@ impl Session {
         result
     }
 
-    async fn query(&mut self, query: Arc<Query>, parameters: &[Value], patience: &Patience) -> Result<Output> {
+    async fn query(&mut self, query: Arc<Query>, invocation: &Invocation) -> Result<Output> {
         self.locks.admit_query(&query)?;
         let node = self.node.clone();
-        if let Some(work) = self.work()? {
-            return work.run(&node.database, query, parameters, patience).await;
+        self.work()?;
+        if let Some(local) = &mut self.local {
+            return local.work.run(&node.database, Some(&mut self.state), query, invocation).await;
         }
         // `SELECT 1` is no transaction to spend `SET TRANSACTION` or a retry's age on.
-        let options = if query.tables().is_empty() { Default::default() } else { self.take_options(Modes::default())? };
-        let result = node.run_alone(query, parameters, options, patience).await;
+        let options = if query.uses().is_empty() { Default::default() } else { self.take_options(Modes::default())? };
+        let result = node.run_alone(&mut self.state, query, options, invocation).await;
         if result.as_ref().is_err_and(|error| error.sqlstate().ends_transaction()) {
             self.retry_began_at = options.began_at;
         }
         result
     }
 
-    async fn change_schema(&mut self, change: &unanim_sql::SchemaChange, patience: &Patience) -> Result<()> {
-        self.locks.admit_schema_change(change)?;
+    async fn change_schema(&mut self, change: &SchemaChange, invocation: &Invocation) -> Result<Output> {
+        if change.is_temporary(&self.state) {
+            let Some((fill, earlier)) = self.node.database.change_temporary(&mut self.state, change).await? else {
+                return Ok(Output::default());
+            };
+            return self.query(fill, invocation).await.inspect_err(|_| self.state.go_back_to(earlier));
+        }
+        self.locks.admit_schema_change(change, &self.state)?;
         let is_read_only = self.is_read_only();
         self.next = Modes::default();
         if is_read_only {
             return Err(Error::new(SqlState::READ_ONLY, "a read-only transaction cannot change the schema"));
         }
         self.commit().await?;
-        self.node.database.change_schema(self.id, change, patience).await?;
-        if change.drops() {
-            self.locks.forget_tables(change.tables());
+        let output = self.node.database.change_schema(self.id, &mut self.state, change, invocation).await?;
+        if change.frees_names() {
+            self.locks.forget_tables(change.subjects());
         }
-        Ok(())
+        Ok(output)
     }
 
     async fn control(&mut self, control: Control, patience: &Patience) -> Result<()> {

@@ -1,8 +1,8 @@
 //! The XA statements. A session is tied to its branch from `XA START` until the branch is prepared or finished.
 
 use unanim_engine::TransactionOptions;
-use unanim_proto::{Error, SqlState, Value, Xid};
-use unanim_sql::{Control, Modes, Output, Patience, Statement, Xa};
+use unanim_proto::{Error, SqlState, Xid};
+use unanim_sql::{Control, Invocation, Modes, Output, Statement, Xa};
 
 use super::{Session, local};
 use crate::Result;
@@ -87,18 +87,14 @@ impl Session {
         }
     }
 
-    pub(super) async fn in_branch(
-        &mut self,
-        statement: Statement,
-        parameters: &[Value],
-        patience: &Patience,
-    ) -> Result<Output> {
+    pub(super) async fn in_branch(&mut self, statement: Statement, invocation: &Invocation) -> Result<Output> {
+        let patience = &invocation.patience;
         let (node, xid) = (self.node.clone(), self.branch.clone().expect("the session has a branch"));
         match statement {
             Statement::Query(query) => {
                 let mut loan = node.branches.lend(xid, &patience.cancel)?;
                 let _announced = node.announce(loan.work().transaction.id(), patience);
-                return loan.work().run(&node.database, query, parameters, patience).await;
+                return loan.work().run(&node.database, Some(&mut self.state), query, invocation).await;
             }
             Statement::Control(
                 control @ (Control::Savepoint(_) | Control::RollbackTo(_) | Control::ReleaseSavepoint(_)),

@@ -106,7 +106,7 @@ async fn parameters_are_values_and_rows_convert() {
         ("CHECKPOINT", vec![Value::Null], "42P02"),
         ("UPDATE t SET i = $1", vec![i64::MAX.into()], "22003"),
         ("UPDATE t SET b = $1", vec![1.into()], "42804"),
-        ("SELECT $1 < $2", vec![1.into(), true.into()], "42804"),
+        ("SELECT $1 < $2", vec![1.into(), true.into()], "42883"),
         ("SELECT 1 WHERE false", vec![], "P0002"),
         ("SELECT id FROM acct", vec![], "P0003"),
     ] {
@@ -117,7 +117,7 @@ async fn parameters_are_values_and_rows_convert() {
 #[tokio::test(flavor = "multi_thread")]
 async fn a_large_result_arrives_whole_and_an_oversized_one_is_refused() {
     let bed = Bed::default();
-    let (_cluster, client) = connected(&bed).await;
+    let (cluster, client) = connected(&bed).await;
     let (east, text) = (client.on("east"), "x".repeat(1 << 20));
     east.execute("CREATE TABLE t (id INT PRIMARY KEY, v TEXT)", ()).await.unwrap();
     for id in 0..40 {
@@ -125,7 +125,19 @@ async fn a_large_result_arrives_whole_and_an_oversized_one_is_refused() {
     }
     let rows = east.query("SELECT id, v FROM t", ()).await.unwrap();
     assert!(rows.iter().map(|row| (row.get(0), row.get(1))).eq((0..40).map(|id| (Ok(id), Ok(text.clone())))));
-    assert_eq!(east.query("SELECT v, v FROM t", ()).await.unwrap_err().sqlstate(), "54000");
+    let too_wide = format!("SELECT {} FROM t", ["v"; 30].join(", "));
+    assert_eq!(east.query(&too_wide, ()).await.unwrap_err().sqlstate(), "54000");
+
+    let mut unary = CoordinatorServiceClient::connect(format!("http://{}", cluster.coordinator.address)).await.unwrap();
+    let request = |sql: &str| {
+        let statement = Some(v1::Statement { sql: sql.into(), ..Default::default() });
+        v1::ExecuteRequest { resource: "east".into(), statement, ..Default::default() }
+    };
+    let rows = unary.execute(request("SELECT id, v FROM t LIMIT 3")).await.unwrap().into_inner().result.unwrap().rows;
+    assert!(
+        rows.into_iter().map(|row| Vec::try_from(row).unwrap()).eq((0..3).map(|id| [id.into(), Value::from(&text)]))
+    );
+    assert_eq!(unary.execute(request("SELECT v FROM t")).await.unwrap_err().code(), tonic::Code::ResourceExhausted);
 }
 
 #[tokio::test(flavor = "multi_thread")]
@@ -159,8 +171,11 @@ async fn a_generated_client_commits_with_unary_calls_and_may_ask_again() {
     let mut api = CoordinatorServiceClient::connect(url.clone()).await.unwrap();
     let transaction = api.begin(v1::BeginRequest::default()).await.unwrap().into_inner().transaction;
     for (resource, amount) in [("east", -10), ("west", 10)] {
-        let statement =
-            Some(v1::Statement { sql: ADD.into(), parameters: [amount, 1].map(|it| Value::from(it).into()).to_vec() });
+        let statement = Some(v1::Statement {
+            sql: ADD.into(),
+            parameters: [amount, 1].map(|it| Value::from(it).into()).to_vec(),
+            ..Default::default()
+        });
         api.execute(v1::ExecuteRequest { transaction: transaction.clone(), resource: resource.into(), statement })
             .await
             .unwrap();

@@ -113,7 +113,7 @@ async fn a_late_prepare_is_rolled_back_and_other_managers_branches_are_left_alon
         let gtrid = format!("{log}{:032x}", 1).into_bytes();
         let xid = Some(v1::Xid { format_id: unanim_proto::Xid::COORDINATOR_FORMAT, gtrid, bqual: b"east".to_vec() });
         let statement =
-            Some(v1::Statement { sql: format!("UPDATE acct SET bal = 0 WHERE id = {account}"), parameters: vec![] });
+            Some(v1::Statement { sql: format!("UPDATE acct SET bal = 0 WHERE id = {account}"), ..Default::default() });
         node.xa_execute(v1::XaExecuteRequest {
             xid: xid.clone(),
             start: Some(Default::default()),

@@ -7,4 +7,4 @@ macro_rules! scenarios {
     )*};
 }
 
-scenarios!(commit, isolation, locking, recovery, sessions, sql, xa);
+scenarios!(commit, indexes, isolation, locking, recovery, schema, sessions, sql, xa);

@@ -32,8 +32,8 @@ fn deep_or_long_statements_run_or_are_refused_and_the_node_lives() {
     ] {
         shell.fails(&query, "54001");
     }
-    shell.fails(&format!("SELECT 1{}", " || 1".repeat(9_000)), "0A000");
-    shell.fails(&format!("SELECT 1{} LIKE 'a'", "+1".repeat(9_000)), "0A000");
+    shell.fails(&format!("SELECT 1{}", " || 1".repeat(9_000)), "54001");
+    shell.fails(&format!("SELECT 1{} LIKE 'a'", "+1".repeat(9_000)), "54001");
     shell.fails(&format!("SELECT '{}'", "x".repeat(9 << 20)), "54000");
     shell.run("CREATE TABLE named (name TEXT PRIMARY KEY)");
     shell.fails(&format!("INSERT INTO named VALUES ('{}')", "x".repeat(9_000)), "54000");

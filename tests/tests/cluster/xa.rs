@@ -36,7 +36,7 @@ impl Manager {
         let end = |flag: EndFlag| v1::XaEndRequest { xid: xid.clone(), flag: flag.into() };
         let commit = |one_phase| v1::XaCommitRequest { xid: xid.clone(), one_phase, ..Default::default() };
         let execute = |sql: &str| {
-            let statement = Some(v1::Statement { sql: sql.into(), parameters: vec![] });
+            let statement = Some(v1::Statement { sql: sql.into(), ..Default::default() });
             v1::XaExecuteRequest { xid: xid.clone(), statement, ..Default::default() }
         };
         let result = match verb {

@@ -82,7 +82,7 @@ impl Caller {
     }
 
     async fn execute(&self, transaction: &str, resource: &str, sql: String) -> Option<Vec<i64>> {
-        let statement = Some(v1::Statement { sql, parameters: Vec::new() });
+        let statement = Some(v1::Statement { sql, ..Default::default() });
         let request =
             v1::ExecuteRequest { transaction: transaction.to_owned(), resource: resource.to_owned(), statement };
         let values = self.call(request).await?.ok()?.result?.rows.into_iter().flat_map(|row| row.values);

@@ -87,13 +87,24 @@ impl Model {
     }
 }
 
+/// Reads forwards, backwards and key by key, which must all agree.
 async fn read(transaction: &mut Transaction, table: TableId, keys: Keys) -> Result<Rows, Error> {
-    let mut scan = transaction.scan(table, keys, Purpose::Read, NO_WAIT).await?;
+    let mut scan = transaction.scan(table, keys.clone(), Purpose::Read, NO_WAIT).await?;
     let mut rows = Vec::new();
     while let Some(row) = transaction.next(&mut scan).await? {
         rows.push(((table, row.key), row.value));
     }
     assert!(rows.is_sorted_by(|a, b| a.0 < b.0));
+
+    let mut scan = transaction.scan(table, keys, Purpose::Read, NO_WAIT).await?.backwards();
+    for expected in rows.iter().rev().cloned().map(Some).chain([None]) {
+        assert_eq!(transaction.next(&mut scan).await?.map(|row| ((table, row.key), row.value)), expected);
+    }
+    let some: Vec<_> = rows.iter().step_by(7).collect();
+    let keys: Vec<_> = some.iter().map(|((_, key), _)| key.clone()).collect();
+    let fetched = transaction.fetch(table, &keys, Purpose::Read, NO_WAIT).await?;
+    assert_eq!(fetched.is_empty(), keys.is_empty());
+    assert!(fetched.into_iter().zip(some).all(|(row, (_, value))| row.is_some_and(|row| row.value == value)));
     Ok(rows.into_iter().collect())
 }
 

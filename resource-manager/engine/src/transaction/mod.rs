@@ -2,11 +2,13 @@
 
 mod finish;
 mod read;
+mod reader;
 mod write;
 
 use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
+use bytes::Bytes;
 use parking_lot::MutexGuard;
 use unanim_host::Timestamp;
 
@@ -16,7 +18,9 @@ pub use self::write::Savepoint;
 use crate::locks::{Holder, Standing};
 use crate::shared::Shared;
 use crate::state::{Open, State};
-use crate::{Error, Isolation, KeyMode, Keys, Lock, Mode, Object, OwnerId, TableId, TransactionOptions, Wait};
+use crate::{
+    Error, Isolation, KeyMode, Keys, Lock, Mode, Object, OwnerId, TableId, TransactionOptions, UNGUARDED, Wait,
+};
 
 /// Dropping it rolls it back.
 ///
@@ -27,6 +31,7 @@ pub struct Transaction {
     isolation: Isolation,
     read_only: bool,
     began_at: Timestamp,
+    wall_time: u64,
     /// Set if the engine has rolled it back.
     doom: Arc<OnceLock<Error>>,
     /// How many changes it has made, for savepoints.
@@ -41,6 +46,7 @@ impl Transaction {
         let TransactionOptions { isolation, read_only, session, began_at } = options;
         let read_only = read_only || isolation == Isolation::ReadUncommitted;
         let began_at = began_at.unwrap_or_else(|| shared.clock.tick());
+        let wall_time = shared.host.wall_time();
         let mut state = shared.state.lock();
         shared.check(&state)?;
         if state.open.len() >= state.options.transactions_max {
@@ -53,7 +59,18 @@ impl Transaction {
         state.locks.register(holder, began_at, Standing::Working);
         state.open.insert(id, open);
         drop(state);
-        Ok(Self { shared, id, isolation, read_only, began_at, doom, changes: 0, drops_tables: false, finished: false })
+        Ok(Self {
+            shared,
+            id,
+            isolation,
+            read_only,
+            began_at,
+            wall_time,
+            doom,
+            changes: 0,
+            drops_tables: false,
+            finished: false,
+        })
     }
 
     pub fn id(&self) -> OwnerId {
@@ -63,6 +80,11 @@ impl Transaction {
     /// Pass it to a retry, which then cannot lose deadlocks for ever.
     pub fn began_at(&self) -> Timestamp {
         self.began_at
+    }
+
+    /// When this attempt began, in nanoseconds since the Unix epoch.
+    pub fn wall_time(&self) -> u64 {
+        self.wall_time
     }
 
     pub fn is_read_only(&self) -> bool {
@@ -93,10 +115,15 @@ impl Transaction {
 
     /// Locks a table until the transaction ends. A mode that lets it write also locks the instance for that.
     pub async fn lock_table(&mut self, table: TableId, mode: Mode, limit: Duration) -> Result<(), Error> {
-        if mode.covers(Mode::RowExclusive) {
+        if mode.covers(Mode::RowExclusive) && table < UNGUARDED {
             self.lock(Lock::Whole(Object::Instance, Mode::RowExclusive), limit).await?;
         }
         self.lock(Lock::Whole(Object::Table(table), mode), limit).await
+    }
+
+    /// Locks a key until the transaction ends, whether or not a row has it.
+    pub async fn lock_key(&mut self, table: TableId, key: Bytes, mode: KeyMode, limit: Duration) -> Result<(), Error> {
+        self.lock_keys(table, Keys::One(key), mode, Wait::For(limit)).await
     }
 
     async fn lock(&mut self, lock: Lock, limit: Duration) -> Result<(), Error> {

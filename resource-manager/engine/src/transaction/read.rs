@@ -19,11 +19,11 @@ use unanim_host::Timestamp;
 use unanim_wal::offload;
 
 use super::Transaction;
+use super::reader::Reader;
 use crate::state::State;
-use crate::store::Hidden;
 use crate::versions::Chain;
-use crate::window::{Seen, Window};
-use crate::{Error, Isolation, KeyMode, Keys, Lock, Mode, Object, OwnerId, TableId, Wait};
+use crate::window::{Seen, Stride};
+use crate::{Error, Isolation, KeyMode, Keys, Lock, Mode, Object, OwnerId, TableId, UNGUARDED, Wait};
 
 /// The snapshot of a reader whose locks keep all writers out.
 pub(super) const LATEST: Timestamp = Timestamp::MAX;
@@ -41,9 +41,9 @@ pub enum Purpose {
 pub struct Row {
     pub key: Bytes,
     pub value: Bytes,
-    pub(super) table: TableId,
+    pub table: TableId,
     /// The snapshot in which it has this value.
-    pub(super) as_of: Timestamp,
+    pub as_of: Timestamp,
 }
 
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -64,10 +64,36 @@ pub struct Scan {
     source: Source,
     /// The lock on each row found, before the caller sees it.
     lock_each: Option<KeyMode>,
+    stride: Stride,
     rows: btree_map::IntoIter<Bytes, Seen>,
     rows_as_of: Timestamp,
     /// The keys after `rows`.
     rest: Option<Keys>,
+}
+
+impl Scan {
+    fn new(table: TableId, keys: Keys, wait: Wait, source: Source, lock_each: Option<KeyMode>) -> Self {
+        let (stride, rows) = Default::default();
+        Self { table, rest: Some(keys.clone()), keys, wait, source, lock_each, stride, rows, rows_as_of: 0 }
+    }
+
+    /// Makes it go from the last key to the first.
+    pub fn backwards(mut self) -> Self {
+        self.stride.backwards = true;
+        self
+    }
+
+    /// Makes it fail rather than move on to a newer snapshot. An index needs that: its rows could come up twice.
+    pub fn in_one_snapshot(mut self) -> Self {
+        if let Source::AtOrAfter(snapshot) = self.source {
+            self.source = Source::At(snapshot);
+        }
+        self
+    }
+
+    fn keys_from(&self, key: Bytes) -> Keys {
+        if self.stride.backwards { self.keys.ending_with(&key) } else { self.keys.starting_at(key) }
+    }
 }
 
 impl Transaction {
@@ -83,11 +109,24 @@ impl Transaction {
 
     /// Takes the table lock that a purpose needs. [`Self::scan`] and [`Self::insert`] do so too.
     pub async fn open_table(&mut self, table: TableId, purpose: Purpose, wait: Wait) -> Result<(), Error> {
-        if self.read_only && purpose != Purpose::Read {
+        if self.read_only && purpose != Purpose::Read && table < UNGUARDED {
             return Err(Error::ReadOnly);
         }
         let mode = if purpose == Purpose::Write { Mode::RowExclusive } else { Mode::RowShare };
         self.lock_table(table, mode, wait.limit()).await
+    }
+
+    /// Where rows are found. `None` if they are locked first.
+    fn source(&mut self, purpose: Purpose, wait: Wait) -> Result<Option<Source>, Error> {
+        Ok(match self.isolation {
+            Isolation::ReadUncommitted if purpose == Purpose::Read => Some(Source::Uncommitted),
+            Isolation::ReadCommitted if purpose != Purpose::Read => Some(Source::AtOrAfter(self.snapshot()?)),
+            level if level == Isolation::ReadCommitted || self.reads_one_snapshot() => {
+                Some(Source::At(self.snapshot()?))
+            }
+            _ if wait.skips() => Some(Source::Fresh),
+            _ => None,
+        })
     }
 
     pub async fn scan(&mut self, table: TableId, keys: Keys, purpose: Purpose, wait: Wait) -> Result<Scan, Error> {
@@ -97,35 +136,86 @@ impl Transaction {
             (_, Keys::Range(_)) => KeyMode::Update,
             (_, Keys::One(_)) => KeyMode::Exclusive,
         };
-        let (source, lock_each) = match self.isolation {
-            Isolation::ReadUncommitted => (Source::Uncommitted, None),
-            Isolation::ReadCommitted if purpose != Purpose::Read => (Source::AtOrAfter(self.snapshot()?), None),
-            level if level == Isolation::ReadCommitted || self.reads_one_snapshot() => {
-                (Source::At(self.snapshot()?), None)
-            }
-            _ if wait.skips() => (Source::Fresh, None),
-            Isolation::RepeatableRead => (Source::Fresh, Some(mode)),
-            _ => {
+        let (source, lock_each) = match self.source(purpose, wait)? {
+            Some(source) => (source, None),
+            None if self.isolation == Isolation::RepeatableRead => (Source::Fresh, Some(mode)),
+            None => {
                 self.lock_keys(table, keys.clone(), mode, wait).await?;
                 (Source::At(LATEST), None)
             }
         };
-        Ok(Scan {
-            table,
-            rest: Some(keys.clone()),
-            keys,
-            wait,
-            source,
-            lock_each,
-            rows: Default::default(),
-            rows_as_of: 0,
-        })
+        Ok(Scan::new(table, keys, wait, source, lock_each))
+    }
+
+    /// Walks the newest committed rows and the transaction's own, whatever its level, and locks nothing, not even the
+    /// table. It is for checks that must not be misled by an old snapshot. Under read uncommitted it never waits.
+    pub fn scan_newest(&self, table: TableId, keys: Keys, limit: Duration) -> Scan {
+        let source = if self.isolation == Isolation::ReadUncommitted { Source::Uncommitted } else { Source::Fresh };
+        Scan::new(table, keys, Wait::For(limit), source, None)
+    }
+
+    /// Looks up rows that an index has led to, in one trip to the store, as a scan for each would.
+    ///
+    /// It answers for the first key at least, and for fewer than all if the rows are large.
+    pub async fn fetch(
+        &mut self,
+        table: TableId,
+        keys: &[Bytes],
+        purpose: Purpose,
+        wait: Wait,
+    ) -> Result<Vec<Option<Row>>, Error> {
+        self.open_table(table, purpose, wait).await?;
+        let source = self.source(purpose, wait)?;
+        if source.is_none() {
+            let mode = if let Purpose::Read | Purpose::ForShare = purpose { KeyMode::Shared } else { KeyMode::Update };
+            for key in keys {
+                self.lock_keys(table, Keys::One(key.clone()), mode, wait).await?;
+            }
+        }
+        loop {
+            let (mut wanted, as_of, hidden, store) = {
+                let mut state = self.state()?;
+                let reader = self.reader(&mut state, table, source.unwrap_or(Source::At(LATEST)))?;
+                let in_memory = |key: &Bytes| reader.state.versions.chain(table, key).and_then(|it| reader.see(it));
+                let wanted: Vec<_> = keys.iter().map(|key| (key.clone(), in_memory(key))).collect();
+                (wanted, reader.snapshot, reader.hidden(table), reader.state.store.clone())
+            };
+            if wanted.iter().any(|(_, seen)| seen.is_none()) {
+                wanted = offload(&*self.shared.disk, move || store.complete(table, wanted, &hidden)).await?;
+            }
+            let in_doubt =
+                |(_, seen): &(_, _)| if let Some(Seen::InDoubt(writer)) = seen { Some(*writer) } else { None };
+            if let Some(writer) = wanted.iter().find_map(in_doubt).filter(|_| !wait.skips()) {
+                self.await_outcome(writer, wait.limit()).await?;
+                continue;
+            }
+            let row = |(key, seen)| {
+                if let Some(Seen::Value(value)) = seen { Some(Row { key, value, table, as_of }) } else { None }
+            };
+            return Ok(wanted.into_iter().map(row).collect());
+        }
+    }
+
+    /// Locks a key, and returns the row that has it now.
+    pub async fn lock_and_read(
+        &mut self,
+        table: TableId,
+        key: Bytes,
+        mode: KeyMode,
+        limit: Duration,
+    ) -> Result<Option<Row>, Error> {
+        if self.isolation == Isolation::Snapshot {
+            self.snapshot()?;
+        }
+        self.lock_key(table, key.clone(), mode, limit).await?;
+        let value = self.latest(table, std::slice::from_ref(&key)).await?.pop().flatten();
+        Ok(value.map(|value| Row { key, value, table, as_of: LATEST }))
     }
 
     /// The next row of a scan. Unless the purpose is to read, the caller goes on to [`Self::claim`] those it wants.
     pub async fn next(&mut self, scan: &mut Scan) -> Result<Option<Row>, Error> {
         loop {
-            match scan.rows.next() {
+            match if scan.stride.backwards { scan.rows.next_back() } else { scan.rows.next() } {
                 None => match scan.rest.take() {
                     Some(keys) => self.fill(scan, keys).await?,
                     None => return Ok(None),
@@ -139,7 +229,7 @@ impl Transaction {
                 }
                 Some((key, Seen::InDoubt(writer))) if !scan.wait.skips() => {
                     self.await_outcome(writer, scan.wait.limit()).await?;
-                    self.fill(scan, scan.keys.starting_at(key)).await?;
+                    self.fill(scan, scan.keys_from(key)).await?;
                 }
                 Some((_, Seen::Absent | Seen::InDoubt(_))) => {}
             }
@@ -214,33 +304,38 @@ impl Transaction {
         Ok(in_memory.into_iter().map(|value| value.or_else(|| stored.next()).flatten()).collect())
     }
 
+    fn reader<'a>(&self, state: &'a mut State, table: TableId, source: Source) -> Result<Reader<'a>, Error> {
+        let snapshot = match source {
+            Source::Uncommitted => LATEST,
+            Source::At(snapshot) => snapshot,
+            Source::AtOrAfter(snapshot) if snapshot >= state.versions.horizon(table) => snapshot,
+            Source::AtOrAfter(_) | Source::Fresh => self.shared.clock.tick(),
+        };
+        if snapshot < state.versions.horizon(table) {
+            return Err(self.abort(state, Error::SnapshotTooOld(table)));
+        }
+        Ok(Reader { state, id: self.id, snapshot, dirty: source == Source::Uncommitted })
+    }
+
     /// Reads the first window of `keys`. Memory and the store's snapshot are taken at one instant.
     async fn fill(&mut self, scan: &mut Scan, keys: Keys) -> Result<(), Error> {
-        let table = scan.table;
+        let (table, stride) = (scan.table, scan.stride);
         let (mut window, hidden, store) = {
             let mut state = self.state()?;
-            scan.rows_as_of = match scan.source {
-                Source::Uncommitted => LATEST,
-                Source::At(snapshot) => snapshot,
-                Source::AtOrAfter(snapshot) if snapshot >= state.versions.horizon(table) => snapshot,
-                Source::AtOrAfter(_) | Source::Fresh => self.shared.clock.tick(),
-            };
-            if scan.rows_as_of < state.versions.horizon(table) {
-                return Err(self.abort(&mut state, Error::SnapshotTooOld(table)));
-            }
-            let dirty = scan.source == Source::Uncommitted;
-            let reader = Reader { state: &state, id: self.id, snapshot: scan.rows_as_of, dirty };
-            (reader.memory(table, &keys), reader.hidden(table), state.store.clone())
+            let reader = self.reader(&mut state, table, scan.source)?;
+            scan.rows_as_of = reader.snapshot;
+            (reader.memory(table, &keys, stride), reader.hidden(table), reader.state.store.clone())
         };
         if matches!(keys, Keys::Range(_)) || window.rows.is_empty() {
             let in_memory = window;
-            window = offload(&*self.shared.disk, move || store.window(table, &keys, &hidden)).await?;
+            window = offload(&*self.shared.disk, move || store.window(table, &keys, stride, &hidden)).await?;
             window.cover_with(in_memory);
         } else {
             // Long runs of lookups that memory answers must not keep the thread to themselves.
             tokio::task::coop::consume_budget().await;
         }
-        scan.rest = window.next.map(|next| scan.keys.starting_at(next));
+        scan.stride.lengthen();
+        scan.rest = window.next.map(|next| scan.keys_from(next));
         scan.rows = window.rows.into_iter();
         Ok(())
     }
@@ -261,54 +356,5 @@ impl Transaction {
             )
         };
         requested.granted().await
-    }
-}
-
-/// Decides what one transaction sees of the others' work.
-struct Reader<'a> {
-    state: &'a State,
-    id: OwnerId,
-    snapshot: Timestamp,
-    dirty: bool,
-}
-
-impl Reader<'_> {
-    fn sees(&self, writer: OwnerId) -> bool {
-        self.dirty || writer == self.id
-    }
-
-    fn in_doubt(&self, writer: OwnerId) -> bool {
-        self.state.open[&writer].in_doubt_from.is_some_and(|earliest| earliest <= self.snapshot)
-    }
-
-    fn hidden(&self, table: TableId) -> Vec<Hidden> {
-        let writers = self.state.outgrown.iter().copied();
-        writers
-            .filter(|&writer| !self.sees(writer) && self.state.open[&writer].changes.stored_tables.contains(&table))
-            .map(|writer| Hidden { transaction: writer, in_doubt: self.in_doubt(writer) })
-            .collect()
-    }
-
-    fn memory(&self, table: TableId, keys: &Keys) -> Window {
-        let mut window = Window::default();
-        let mut left_to_store = Vec::new();
-        for (key, chain) in self.state.versions.chains(table, keys) {
-            let seen = match &chain.intent {
-                Some(intent) if self.sees(intent.writer) => intent.value.clone().into(),
-                Some(intent) if self.in_doubt(intent.writer) => Seen::InDoubt(intent.writer),
-                // The chain may be based on the writer's own earlier change. The store has the committed value.
-                Some(intent) if chain.last_commit().is_none() && self.state.outgrown.contains(&intent.writer) => {
-                    // It counts towards the window's size all the same, which bounds the time under the mutex.
-                    left_to_store.push(key);
-                    Seen::Absent
-                }
-                _ => chain.committed_at(self.snapshot).into(),
-            };
-            if !window.push(key.clone(), seen) {
-                break;
-            }
-        }
-        left_to_store.into_iter().for_each(|key| drop(window.rows.remove(key)));
-        window
     }
 }

@@ -52,6 +52,18 @@ impl Transaction {
         self.write(Write { table: row.table, key: row.key, value }, Some(row.value)).await
     }
 
+    /// The same for a row whose value the caller knows without reading it, such as the index entry of a claimed row.
+    pub async fn overwrite(
+        &mut self,
+        table: TableId,
+        (key, before): (Bytes, Bytes),
+        value: Option<Bytes>,
+        limit: Duration,
+    ) -> Result<(), Error> {
+        self.lock_key(table, key.clone(), KeyMode::Exclusive, limit).await?;
+        self.write(Write { table, key, value }, Some(before)).await
+    }
+
     /// Removes all of a table's rows at commit, for older snapshots too. No savepoint takes this back.
     pub async fn drop_table(&mut self, table: TableId, limit: Duration) -> Result<(), Error> {
         self.open_table(table, Purpose::Write, Wait::For(limit)).await?;

@@ -1,44 +1,44 @@
 //! Runs a plan in a transaction. The caller undoes the statement if it fails.
+//!
+//! Each node of the plan becomes a [`Cursor`], which is asked for one row at a time and leaves it in the registers. So
+//! rows are found only as fast as the client takes them.
 
-mod keys;
-mod select;
+mod aggregate;
+mod cursor;
+mod foreign_keys;
+mod hash_table;
+mod join;
+mod memory;
+mod operators;
+mod output;
+mod scan;
+mod sort;
+mod spool;
+mod subquery;
 mod write;
+mod writer;
 
-use std::vec;
+use std::collections::BTreeMap;
+use std::sync::Arc;
+use std::time::Duration;
 
-use unanim_engine::{Engine, Keys, Row, Scan, Transaction, Wait};
-use unanim_proto::{Error, SqlState, Value, v1};
+use tokio::time::Instant;
+use unanim_engine::{Engine, Transaction, Wait};
+use unanim_proto::{Error, SqlState, Value};
 
-use crate::expr::Expr;
-use crate::plan::{Action, Query, TableUse};
-
-/// How much one statement may hold of rows to return, to sort or to move.
-const HELD_BYTES_MAX: usize = 64 << 20;
-
-/// What a statement produced.
-#[derive(Debug, Clone, Default, PartialEq, Eq)]
-pub struct Output {
-    pub columns: Vec<String>,
-    pub rows: Vec<Vec<Value>>,
-    pub affected: Option<u64>,
-}
-
-impl Output {
-    pub fn table(columns: &[&str], rows: impl IntoIterator<Item = Vec<Value>>) -> Self {
-        Self {
-            columns: columns.iter().map(|&name| name.to_owned()).collect(),
-            rows: rows.into_iter().collect(),
-            affected: None,
-        }
-    }
-}
-
-impl From<Output> for v1::StatementResult {
-    fn from(Output { columns, rows, affected }: Output) -> Self {
-        let rows = rows.into_iter().map(|row| v1::Row { values: row.into_iter().map(Into::into).collect() }).collect();
-        Self { columns, rows, affected }
-    }
-}
+use self::cursor::Rows;
+use self::foreign_keys::Unchecked;
+pub use self::memory::Pool;
+use self::memory::Workspace;
+use self::output::Results;
+pub use self::output::{Output, Sink};
+use self::spool::Spool;
+use self::subquery::Remembered;
+use crate::expr::{Context, Expr, Halt, Register, Scope};
+use crate::parse::Explain;
+use crate::plan::{Action, Counts, Query, WaitClause, explain};
+use crate::value::{is_null, key, row};
+use crate::{Database, Invocation, SessionState};
 
 /// The engine's errors are put into words later, where the catalog is at hand.
 pub enum Failure {
@@ -58,118 +58,166 @@ impl From<unanim_engine::Error> for Failure {
     }
 }
 
-type Result<T> = std::result::Result<T, Failure>;
+pub type Result<T> = std::result::Result<T, Failure>;
 
 pub struct Execution<'a> {
-    pub engine: &'a Engine,
-    pub transaction: &'a mut Transaction,
-    pub parameters: &'a [Value],
-    pub wait: Wait,
+    engine: &'a Engine,
+    transaction: &'a mut Transaction,
+    session: &'a mut SessionState,
+    invocation: &'a Invocation,
+    query: &'a Query,
+    context: Context<'a>,
+    registers: Vec<Value>,
+    workspace: Arc<Workspace>,
+    /// By the subquery's number.
+    remembered: BTreeMap<usize, Remembered>,
+    /// The last round of each recursion, by its first register.
+    rounds: BTreeMap<Register, Spool>,
+    unchecked: Option<Unchecked>,
+    counts: Option<Counts>,
 }
 
-impl Execution<'_> {
-    /// The query's tables must be locked, so that they cannot be dropped meanwhile.
-    pub async fn run(&mut self, query: &Query) -> Result<Output> {
-        let affected = match &query.action {
-            Action::Lock(_) => return Ok(Output::default()),
-            Action::Select(select) => return self.select(query.tables.first(), select).await,
-            Action::Insert(rows) => self.insert(&query.tables[0].table, rows).await?,
-            Action::Update { filter, assignments } => {
-                self.update(&query.tables[0], filter.as_ref(), assignments).await?
-            }
-            Action::Delete { filter } => self.delete(&query.tables[0], filter.as_ref()).await?,
-        };
-        Ok(Output { affected: Some(affected), ..Output::default() })
+impl WaitClause {
+    pub fn or(self, lock_timeout: Duration) -> Wait {
+        match self {
+            Self::None => Wait::For(lock_timeout),
+            Self::For(limit) => Wait::For(limit),
+            Self::SkipLocked => Wait::SkipLocked(lock_timeout),
+        }
     }
-
-    fn passes(&self, filter: Option<&Expr>, values: &[Value]) -> Result<bool> {
-        Ok(filter.map_or(Ok(Some(true)), |filter| filter.test(values, self.parameters))? == Some(true))
-    }
 }
 
-/// The rows of a table that pass a filter, in the order of the key.
-struct Matches<'a> {
-    source: &'a TableUse,
-    filter: Option<&'a Expr>,
-    keys: vec::IntoIter<Keys>,
-    scan: Option<Scan>,
-}
-
-struct Match {
-    row: Row,
-    values: Vec<Value>,
-}
-
-impl<'a> Matches<'a> {
-    fn new(source: &'a TableUse, filter: Option<&'a Expr>, parameters: &[Value]) -> Self {
+impl<'a> Execution<'a> {
+    /// The query's relations must be locked, so that they cannot change meanwhile.
+    pub fn new(
+        database: &'a Database,
+        transaction: &'a mut Transaction,
+        session: &'a mut SessionState,
+        invocation: &'a Invocation,
+        query: &'a Query,
+    ) -> Self {
+        let (engine, host) = (database.engine(), database.engine().host());
+        let (parameters, transaction_time) = (&invocation.parameters[..], transaction.wall_time());
         Self {
-            source,
-            filter,
-            keys: keys::keys_for(filter, &source.table.definition.key, parameters).into_iter(),
-            scan: None,
+            engine,
+            transaction,
+            session,
+            invocation,
+            query,
+            context: Context { parameters, transaction_time, statement_time: host.wall_time(), host },
+            registers: vec![Value::Null; query.registers.len()],
+            workspace: Arc::new(Workspace::new(database.pool.clone())),
+            remembered: BTreeMap::new(),
+            rounds: BTreeMap::new(),
+            unchecked: None,
+            counts: (query.explain == Some(Explain::Analyze)).then(Counts::new),
         }
     }
 
-    async fn next(&mut self, execution: &mut Execution<'_>) -> Result<Option<Match>> {
-        let TableUse { table, purpose, .. } = self.source;
-        loop {
-            if let Some(scan) = &mut self.scan
-                && let Some(row) = execution.transaction.next(scan).await?
-            {
-                if let Some(found) = self.judge(execution, row)? {
-                    return Ok(Some(found));
+    pub async fn run(mut self) -> Result<Output> {
+        let (query, began) = (self.query, Instant::now());
+        let output = match &query.action {
+            _ if query.explain == Some(Explain::Plan) => Output::default(),
+            Action::Lock(_) => Output::default(),
+            Action::Write(write) => self.write(write).await?,
+            Action::Select(plan, fields) => {
+                let (mut rows, mut results) = (Rows::open(plan), Results::new(fields));
+                while rows.next(&mut self).await? {
+                    results.push(&mut self).await?;
                 }
-            } else if let Some(keys) = self.keys.next() {
-                self.scan = Some(execution.transaction.scan(table.id, keys, *purpose, execution.wait).await?);
-            } else {
-                return Ok(None);
+                results.finish()
+            }
+        };
+        if query.explain.is_none() {
+            return Ok(output);
+        }
+        let mut lines = explain(query, self.counts.as_ref());
+        if self.counts.is_some() {
+            lines.extend(Some(self.workspace.spilled()).filter(|&it| it > 0).map(|it| format!("Spilled: {it} bytes")));
+            lines.push(format!("Execution Time: {:.3} ms", began.elapsed().as_secs_f64() * 1e3));
+        }
+        Ok(Output::table(&["QUERY PLAN"], lines.into_iter().map(|line| vec![line.into()])))
+    }
+
+    fn lock_timeout(&self) -> Duration {
+        self.invocation.patience.lock_timeout
+    }
+
+    async fn value(&mut self, expr: &Expr) -> Result<Value> {
+        let mut answers = Vec::new();
+        loop {
+            let scope = Scope { registers: &self.registers, context: &self.context, answers: &answers };
+            let (part, args) = match scope.eval(expr) {
+                Ok(value) => return Ok(value.into_owned()),
+                Err(Halt::Failed(error)) => return Err(Failure::Sql(*error)),
+                Err(Halt::Needs(part, args)) => (part, args),
+            };
+            answers.push((part, Box::pin(self.answer(part, args)).await?));
+        }
+    }
+
+    async fn values(&mut self, exprs: &[Expr]) -> Result<Vec<Value>> {
+        let (mut values, mut size) = (Vec::with_capacity(exprs.len()), output::RowSize::default());
+        for expr in exprs {
+            values.push(size.add(self.value(expr).await?)?);
+        }
+        Ok(values)
+    }
+
+    async fn passes(&mut self, conditions: &[Expr]) -> Result<bool> {
+        for condition in conditions {
+            if !matches!(self.value(condition).await?, Value::Boolean(true)) {
+                return Ok(false);
             }
         }
+        Ok(true)
     }
 
-    /// Locks a match as the statement needs. If the row changed during the wait, it has to match again.
-    async fn claim(&self, execution: &mut Execution<'_>, found: Match) -> Result<Option<Match>> {
-        let seen = found.row.value.clone();
-        match execution.transaction.claim(found.row, self.source.purpose, execution.wait).await? {
-            Some(row) if row.value == seen => Ok(Some(Match { row, values: found.values })),
-            Some(row) => self.judge(execution, row),
-            None => Ok(None),
-        }
+    /// For a condition that has no subquery and no sequence, over any row.
+    fn test(&self, condition: &Expr, row: &[Value]) -> Result<Option<bool>> {
+        Scope { registers: row, context: &self.context, answers: &[] }.test(condition).map_err(|halt| match halt {
+            Halt::Failed(error) => Failure::Sql(*error),
+            Halt::Needs(..) => unreachable!("binding has refused such a condition"),
+        })
     }
 
-    async fn next_claimed(&mut self, execution: &mut Execution<'_>) -> Result<Option<Match>> {
-        while let Some(found) = self.next(execution).await? {
-            if let Some(claimed) = self.claim(execution, found).await? {
-                return Ok(Some(claimed));
+    /// `None` if any of them is NULL, and so equals nothing.
+    async fn key(&mut self, exprs: &[Expr]) -> Result<Option<Vec<u8>>> {
+        let mut key = Vec::new();
+        for expr in exprs {
+            match self.value(expr).await? {
+                value if is_null(&value) => return Ok(None),
+                value => key::append(&mut key, &value),
             }
         }
-        Ok(None)
+        Ok(Some(key))
     }
 
-    fn judge(&self, execution: &Execution<'_>, row: Row) -> Result<Option<Match>> {
-        let values = self.source.table.definition.decode_row(&row.value)?;
-        Ok(execution.passes(self.filter, &values)?.then_some(Match { row, values }))
+    fn key_of(&self, registers: &[Register]) -> Vec<u8> {
+        key::encode(registers.iter().map(|&register| &self.registers[register]))
     }
-}
 
-/// Counts the memory that a statement holds on to.
-#[derive(Default)]
-struct Held {
-    bytes: usize,
-}
+    /// Those of these registers that anything reads, for [`Self::restore`] to put back.
+    fn save(&self, registers: &[Register]) -> Vec<u8> {
+        row::encode(registers.iter().filter(|&&it| self.query.registers[it].is_read).map(|&it| &self.registers[it]))
+    }
 
-impl Held {
-    fn add(&mut self, bytes: usize, what: &str) -> Result<()> {
-        self.bytes += bytes;
-        if self.bytes > HELD_BYTES_MAX {
-            let message = format!("{what} would take more than {} MiB; narrow the statement", HELD_BYTES_MAX >> 20);
-            return Err(Error::new(SqlState::LIMIT_EXCEEDED, message).into());
+    /// With no bytes, it makes them NULL.
+    fn restore(&mut self, registers: &[Register], mut saved: &[u8]) -> Result<()> {
+        for &register in registers.iter().filter(|&&it| self.query.registers[it].is_read) {
+            self.registers[register] = row::take(&mut saved, true).ok_or_else(unreadable_spill)?;
         }
         Ok(())
     }
+
+    /// The value of LIMIT or OFFSET. NULL is as if there were none.
+    async fn count(&mut self, count: &Option<Expr>, if_negative: SqlState) -> Result<Option<u64>> {
+        let Some(count) = count else { return Ok(None) };
+        let Value::Integer(count) = self.value(count).await? else { return Ok(None) };
+        Ok(Some(count.try_into().map_err(|_| Error::new(if_negative, "LIMIT and OFFSET cannot be negative"))?))
+    }
 }
 
-fn size_of_row(values: &[Value]) -> usize {
-    let texts = values.iter().map(|value| if let Value::Text(text) = value { text.len() } else { 0 });
-    size_of::<Vec<Value>>() + size_of_val(values) + texts.sum::<usize>()
+fn unreadable_spill() -> Error {
+    Error::new(SqlState::DATA_CORRUPTED, "what the statement spilled to disk is unreadable")
 }

@@ -1,91 +1,155 @@
-//! Runs INSERT, UPDATE and DELETE.
+//! INSERT, UPDATE, DELETE and MERGE: decides what each row of the input does to the table.
 
-use bytes::Bytes;
+use unanim_engine::{KeyMode, Row};
 use unanim_proto::{Error, SqlState, Value};
 
-use super::{Execution, Held, Match, Matches, Result};
+use super::cursor::Rows;
+use super::hash_table::HashTable;
+use super::output::{Output, Results};
+use super::writer::{Change, Writer};
+use super::{Execution, Result};
 use crate::catalog::Table;
-use crate::describe::literals;
-use crate::encoding;
-use crate::expr::Expr;
-use crate::plan::TableUse;
+use crate::plan::{Action, Clause, Conflict, Effect, Repeats, Write};
 
-/// How many new keys are looked up in one trip to the store.
-const INSERT_AT_ONCE: usize = 512;
+/// A write under way.
+struct Progress<'p> {
+    write: &'p Write,
+    writer: Writer<'p>,
+    results: Results<'p>,
+    /// The keys of the rows that it has changed, if it may meet one again.
+    touched: Option<HashTable>,
+    count: u64,
+}
 
-impl Execution<'_> {
-    pub(super) async fn insert(&mut self, table: &Table, rows: &[Vec<Expr>]) -> Result<u64> {
-        let definition = &table.definition;
-        for chunk in rows.chunks(INSERT_AT_ONCE) {
-            let (mut encoded, mut held) = (Vec::with_capacity(chunk.len()), Held::default());
-            for row in chunk {
-                let values = row.iter().map(|expr| Ok(expr.eval(&[], self.parameters)?.into_owned()));
-                let values = values.collect::<Result<Vec<_>>>()?;
-                let value = definition.encode_row(&values)?;
-                let key = if definition.key.is_empty() {
-                    encoding::encode([&Value::Integer(self.engine.clock().tick().cast_signed())])
-                } else {
-                    definition.encode_key(&values)?
-                };
-                held.add(value.len(), "the new rows")?;
-                encoded.push((key, value));
+impl<'a> Execution<'a> {
+    pub(super) async fn write(&mut self, write: &'a Write) -> Result<Output> {
+        let touched = (write.repeats != Repeats::Allow).then(|| HashTable::new(&self.workspace));
+        let (writer, results) = (Writer::new(self, &write.table, write.streams), Results::new(&write.returning));
+        let mut progress = Progress { write, writer, results, touched, count: 0 };
+        let (limit, mut input) = (self.count(&write.limit, SqlState::INVALID_LIMIT).await?, Rows::open(&write.input));
+        while limit.is_none_or(|limit| progress.count < limit) && input.next(self).await? {
+            let old = if let Some(target) = &write.target { self.claim(target).await? } else { None };
+            let Some(clause) = self.choose(&write.clauses, old.is_some()).await? else { continue };
+            let new = self.new_row(&write.table, &clause.effect, old.as_ref()).await?;
+            match (&write.conflict, new) {
+                (Some(conflict), Some(new)) => Box::pin(progress.upsert(self, conflict, new)).await?,
+                (_, new) => progress.change(self, old, new).await?,
             }
-            self.add(table, &encoded).await?;
         }
-        Ok(rows.len() as u64)
+        drop(input);
+        progress.writer.flush(self).await?;
+        self.enforce_foreign_keys().await?;
+        Ok(Output { affected: Some(progress.count), ..progress.results.finish() })
     }
 
-    async fn add(&mut self, table: &Table, rows: &[(Bytes, Bytes)]) -> Result<()> {
-        let Some(taken) = self.transaction.insert(table.id, rows, self.wait.limit()).await? else { return Ok(()) };
-        let (definition, key) = (&table.definition, literals(&rows[taken].0));
-        let message =
-            format!("table {:?} already has the key {key} (constraint {:?})", definition.name, definition.key_name);
-        Err(Error::new(SqlState::UNIQUE_VIOLATION, message).into())
+    /// For ALTER TABLE, where the rows stay as they are: checks each against the new definition, and enters it in the
+    /// indexes that `old` lacks. The query is a `Binder::conversion`.
+    pub async fn revise(mut self, old: &Table) -> Result<()> {
+        let Action::Write(write) = &self.query.action else { unreachable!("a conversion is a write") };
+        let crate::plan::Node::Scan(access) = &write.input.node else { unreachable!("of one table") };
+        let (table, mut input) = (&*write.table, Rows::open(&write.input));
+        let mut writer = Writer::new(&self, table, true).revising(old);
+        while input.next(&mut self).await? {
+            let (row, new) = (self.found(&access.source), self.new_row(table, &write.clauses[0].effect, None).await?);
+            let change = writer.prepare(&self, row, new.as_deref())?;
+            writer.add(&mut self, Change { old: None, ..change }).await?;
+        }
+        writer.flush(&mut self).await?;
+        self.enforce_foreign_keys().await
     }
 
-    pub(super) async fn update(
-        &mut self,
-        source: &TableUse,
-        filter: Option<&Expr>,
-        assignments: &[(usize, Expr)],
-    ) -> Result<u64> {
-        let definition = &source.table.definition;
-        let assigns_key = assignments.iter().any(|(column, _)| definition.key.contains(column));
-        // A row whose key changes is put back only at the end, so that the scan cannot meet it again.
-        let (mut moved, mut held) = (Vec::new(), Held::default());
-        let mut matches = Matches::new(source, filter, self.parameters);
-        let mut count = 0;
-        while let Some(Match { row, mut values }) = matches.next_claimed(self).await? {
-            let assigned = assignments
-                .iter()
-                .map(|(column, expr)| Ok((*column, expr.eval(&values, self.parameters)?.into_owned())));
-            for (column, value) in assigned.collect::<Result<Vec<_>>>()? {
-                values[column] = value;
+    /// The first clause that applies, unless it does nothing.
+    async fn choose<'p>(&mut self, clauses: &'p [Clause], matched: bool) -> Result<Option<&'p Clause>> {
+        for clause in clauses {
+            if clause.matched == matched && self.passes(clause.condition.as_slice()).await? {
+                return Ok(Some(clause).filter(|it| !matches!(it.effect, Effect::Nothing)));
             }
-            let value = definition.encode_row(&values)?;
-            match assigns_key.then(|| definition.encode_key(&values)).transpose()?.filter(|key| *key != row.key) {
-                Some(key) => {
-                    held.add(size_of::<(Bytes, Bytes)>() + key.len() + value.len(), "the rows whose key changes")?;
-                    moved.push((key, value));
-                    self.transaction.replace(row, None).await?;
+        }
+        Ok(None)
+    }
+
+    async fn new_row(&mut self, table: &Table, effect: &Effect, old: Option<&Row>) -> Result<Option<Vec<Value>>> {
+        Ok(match (effect, old) {
+            (Effect::Insert(values), _) => Some(self.values(values).await?),
+            (Effect::Update(assignments), Some(old)) => {
+                let (mut row, mut size) = (table.decode(&old.value)?, super::output::RowSize::default());
+                for (position, value) in assignments {
+                    row[*position] = size.add(self.value(value).await?)?;
                 }
-                None => self.transaction.replace(row, Some(value)).await?,
+                Some(row)
             }
-            count += 1;
-        }
-        for chunk in moved.chunks(INSERT_AT_ONCE) {
-            self.add(&source.table, chunk).await?;
-        }
-        Ok(count)
+            _ => None,
+        })
     }
 
-    pub(super) async fn delete(&mut self, source: &TableUse, filter: Option<&Expr>) -> Result<u64> {
-        let mut matches = Matches::new(source, filter, self.parameters);
-        let mut count = 0;
-        while let Some(found) = matches.next_claimed(self).await? {
-            self.transaction.replace(found.row, None).await?;
-            count += 1;
+    /// Locks the keys that a new row would take, and returns the first row that has one.
+    async fn obstacle(&mut self, table: &Table, conflict: &Conflict, new: &[Value]) -> Result<Option<Row>> {
+        let limit = self.lock_timeout();
+        for index in table.unique_indexes().filter(|index| conflict.arbiters.contains(&index.storage)) {
+            let Some(key) = index.unique_key(new) else { continue };
+            match self.transaction.lock_and_read(index.storage, key.into(), KeyMode::Exclusive, limit).await? {
+                None => {}
+                Some(row) if index.storage == table.primary.storage => return Ok(Some(row)),
+                Some(entry) => {
+                    return Ok(self
+                        .transaction
+                        .lock_and_read(table.primary.storage, entry.value, KeyMode::Exclusive, limit)
+                        .await?);
+                }
+            }
         }
-        Ok(count)
+        Ok(None)
+    }
+}
+
+impl Progress<'_> {
+    async fn change(&mut self, x: &mut Execution<'_>, old: Option<Row>, new: Option<Vec<Value>>) -> Result<()> {
+        const WHAT: &str = "remembering the rows that the statement has changed";
+        let Write { table, first, conflict, returning, repeats, .. } = self.write;
+        if let Some((touched, old)) = self.touched.as_mut().zip(old.as_ref())
+            && !touched.insert(&old.key, WHAT)?
+        {
+            let message = format!("the statement would change a row of table {:?} twice", table.name);
+            return if *repeats == Repeats::Skip {
+                Ok(())
+            } else {
+                Err(Error::new(SqlState::CARDINALITY, message).into())
+            };
+        }
+        let change = self.writer.prepare(x, old, new.as_deref())?;
+        // The rows that it adds are there at once, and the next row may meet them.
+        if let (Some(touched), Some((key, _)), Some(_)) = (&mut self.touched, &change.new, conflict) {
+            touched.insert(key, WHAT)?;
+        }
+        if !returning.is_empty() {
+            let mut row = match (new, &change.old) {
+                (None, Some((_, old))) => table.decode(old)?,
+                (new, _) => new.unwrap_or_default(),
+            };
+            let registers = *first..first + row.len();
+            x.registers[registers.clone()].swap_with_slice(&mut row);
+            self.results.push(x).await?;
+            x.registers[registers].swap_with_slice(&mut row);
+        }
+        self.count += 1;
+        self.writer.add(x, change).await
+    }
+
+    async fn upsert(&mut self, x: &mut Execution<'_>, conflict: &Conflict, new: Vec<Value>) -> Result<()> {
+        let Write { table, first, .. } = self.write;
+        x.check_row(table, &new)?;
+        match x.obstacle(table, conflict, &new).await? {
+            None => self.change(x, None, Some(new)).await?,
+            Some(old) => {
+                table.decode_into(&old.value, &mut x.registers[*first..], |_| true)?;
+                new.into_iter()
+                    .zip(&mut x.registers[conflict.excluded..])
+                    .for_each(|(value, register)| *register = value);
+                let Some(clause) = x.choose(std::slice::from_ref(&conflict.clause), true).await? else { return Ok(()) };
+                let updated = x.new_row(table, &clause.effect, Some(&old)).await?;
+                self.change(x, Some(old), updated).await?;
+            }
+        }
+        self.writer.flush(x).await
     }
 }

@@ -8,7 +8,7 @@ use unanim_proto::{Error, SqlState, Xid};
 
 use super::Parsed;
 use super::words::Words;
-use crate::{Control, Modes, Result, Scope, Setting, TableLock, Xa, unsupported};
+use crate::{Control, Listing, Modes, Result, Scope, Setting, TableLock, Xa, unsupported};
 
 /// `None`, with nothing taken, if it is no such statement.
 pub fn parse(words: &mut Words) -> Result<Option<Parsed>> {
@@ -48,6 +48,10 @@ fn control(words: &mut Words) -> Result<Option<Control>> {
         Control::LockInstance
     } else if words.take("UNLOCK INSTANCE") {
         Control::UnlockInstance
+    } else if words.take("DESCRIBE") || words.take("DESC") {
+        Control::Show(Listing::Columns(words.relation()?))
+    } else if words.take("ANALYZE TABLE") || words.take("ANALYZE") {
+        Control::Analyze(if words.is_done() { Vec::new() } else { words.list(Words::relation)? })
     } else if words.take("CHECKPOINT") {
         Control::Checkpoint
     } else if words.take("KILL QUERY") {
@@ -153,13 +157,31 @@ fn show(words: &mut Words) -> Result<Control> {
     if words.take("TRANSACTIONS") {
         return Ok(Control::ShowTransactions);
     }
+    let of_table = |words: &mut Words| {
+        if words.take("FROM") || words.take("IN") { words.relation() } else { Err(words.expected("FROM")) }
+    };
+    if words.take("TABLES") || words.take("FULL TABLES") {
+        return Ok(Control::Show(Listing::Tables { like: like(words)? }));
+    }
+    if words.take("SEQUENCES") {
+        return Ok(Control::Show(Listing::Sequences));
+    }
+    if words.take("COLUMNS") {
+        return Ok(Control::Show(Listing::Columns(of_table(words)?)));
+    }
+    if ["INDEXES", "INDEX", "KEYS", "CONSTRAINTS"].iter().any(|it| words.take(it)) {
+        return Ok(Control::Show(Listing::Constraints(of_table(words)?)));
+    }
     let scope = scope(words).unwrap_or(Scope::Session);
     if !words.take("VARIABLES") {
         return Err(unsupported(format_args!("SHOW {}", words.name()?.to_uppercase())));
     }
+    Ok(Control::ShowVariables { scope, like: like(words)? })
+}
+
+fn like(words: &mut Words) -> Result<Option<String>> {
     let text = |token: &Token| if let Token::SingleQuotedString(text) = token { Some(text.clone()) } else { None };
-    let like = words.take("LIKE").then(|| words.read("a pattern in quotes", text)).transpose()?;
-    Ok(Control::ShowVariables { scope, like })
+    words.take("LIKE").then(|| words.read("a pattern in quotes", text)).transpose()
 }
 
 /// Oracle's `LOCK TABLE t IN … MODE` or MySQL's `LOCK TABLES t READ`, whichever the first item turns out to be.
@@ -169,7 +191,7 @@ fn lock(words: &mut Words) -> Result<Parsed> {
     let mut tables = Vec::new();
     let mut locks = Vec::new();
     words.list(|words| {
-        let table = words.name()?;
+        let table = words.relation()?;
         let ends_item = ["IN", "NOWAIT", "WAIT"].iter().any(|word| words.sees(word)) || words.is_done();
         if locks.is_empty() && (ends_item || !tables.is_empty() || words.sees_token(&Token::Comma)) {
             tables.push(table);

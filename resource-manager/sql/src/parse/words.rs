@@ -2,11 +2,14 @@
 
 use std::time::Duration;
 
+use sqlparser::keywords::Keyword;
 use sqlparser::tokenizer::{Token, TokenWithSpan};
 use unanim_proto::{Error, SqlState};
 
-use crate::Result;
+use super::{ONLY_SCHEMA, Rule};
+use crate::{Result, unsupported};
 
+#[derive(Clone)]
 pub struct Words<'a> {
     rest: &'a [TokenWithSpan],
 }
@@ -18,6 +21,23 @@ impl<'a> Words<'a> {
 
     pub fn is_done(&self) -> bool {
         self.rest.is_empty()
+    }
+
+    pub fn left(&self) -> usize {
+        self.rest.len()
+    }
+
+    /// What comes next, for a message.
+    pub fn next_few(&self) -> String {
+        super::tokens::text(&self.rest[..self.rest.len().min(3)])
+    }
+
+    /// The keyword that comes next, which stays.
+    pub fn keyword(&self) -> Option<String> {
+        match &self.rest.first()?.token {
+            Token::Word(word) if word.keyword != Keyword::NoKeyword => Some(word.value.to_ascii_uppercase()),
+            _ => None,
+        }
     }
 
     /// Whether the unquoted words of `phrase` come next, in any case.
@@ -53,6 +73,10 @@ impl<'a> Words<'a> {
         self.sees_token(wanted) && self.rest.split_off_first().is_some()
     }
 
+    pub fn expect_token(&mut self, wanted: &Token) -> Result<()> {
+        if self.take_token(wanted) { Ok(()) } else { Err(self.expected(&wanted.to_string())) }
+    }
+
     /// Takes the next token if `convert` accepts it.
     pub fn read<T>(&mut self, what: &str, convert: impl FnOnce(&Token) -> Option<T>) -> Result<T> {
         let value = self.rest.first().and_then(|it| convert(&it.token)).ok_or_else(|| self.expected(what))?;
@@ -63,6 +87,27 @@ impl<'a> Words<'a> {
     pub fn name(&mut self) -> Result<String> {
         self.read("a name", |token| match token {
             Token::Word(word) => Some(super::fold(&word.value, word.quote_style)),
+            _ => None,
+        })
+    }
+
+    /// The name of a table, a view, a sequence or an index.
+    pub fn relation(&mut self) -> Result<String> {
+        match self.name()? {
+            name if !self.take_token(&Token::Period) => Ok(name),
+            schema if schema == ONLY_SCHEMA => self.name(),
+            schema => Err(unsupported(format_args!("a schema, such as {schema:?},"))),
+        }
+    }
+
+    pub fn sees_integer(&self) -> bool {
+        self.rest.first().is_some_and(|it| matches!(it.token, Token::Minus | Token::Number(..)))
+    }
+
+    pub fn integer(&mut self) -> Result<i64> {
+        let sign = if self.take_token(&Token::Minus) { "-" } else { "" };
+        self.read("a whole number", |token| match token {
+            Token::Number(digits, _) => format!("{sign}{digits}").parse().ok(),
             _ => None,
         })
     }
@@ -81,6 +126,38 @@ impl<'a> Words<'a> {
             items.push(item(self)?);
         }
         Ok(items)
+    }
+
+    pub fn parenthesized<T>(&mut self, item: impl FnMut(&mut Self) -> Result<T>) -> Result<Vec<T>> {
+        self.expect_token(&Token::LParen)?;
+        let items = self.list(item)?;
+        self.expect_token(&Token::RParen).map(|()| items)
+    }
+
+    pub fn names_if_any(&mut self) -> Result<Vec<String>> {
+        if self.sees_token(&Token::LParen) { self.parenthesized(Self::name) } else { Ok(Vec::new()) }
+    }
+
+    /// Has `sqlparser` read from the present item of a list, and returns also the text that it took.
+    pub fn parse_item<T>(&mut self, rule: Rule<T>) -> Result<(T, String)> {
+        let mut depth = 0;
+        let ends_item = |it: &TokenWithSpan| {
+            depth += i32::from(it.token == Token::LParen) - i32::from(it.token == Token::RParen);
+            depth < 0 || (depth == 0 && it.token == Token::Comma)
+        };
+        self.parse_within(self.rest.iter().position(ends_item).unwrap_or(self.left()), rule)
+    }
+
+    pub fn parse_rest<T>(&mut self, rule: Rule<T>) -> Result<(T, String)> {
+        self.parse_within(self.left(), rule)
+    }
+
+    fn parse_within<T>(&mut self, length: usize, rule: Rule<T>) -> Result<(T, String)> {
+        let mut parser = super::parser(self.rest[..length].to_vec());
+        let parsed = rule(&mut parser).map_err(super::syntax)?;
+        let taken;
+        (taken, self.rest) = self.rest.split_at(parser.index().min(length));
+        Ok((parsed, super::tokens::text(taken)))
     }
 
     pub fn expected(&self, what: &str) -> Error {

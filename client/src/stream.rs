@@ -1,0 +1,126 @@
+use std::sync::Arc;
+use std::{fmt, vec};
+
+use unanim_proto::v1;
+use unanim_rpc::{CallError, Connection, CoordinatorApi, Exchange, Step};
+
+use crate::transaction::Turn;
+use crate::{Error, Result, Row, Rows};
+
+/// The rows of a running statement, from [`Resource::stream`](crate::Resource::stream).
+///
+/// The statement has succeeded only once [`Self::next`] returns `None`. Dropping the stream earlier cancels the
+/// statement, and its transaction can then only roll back.
+pub struct RowStream<'a> {
+    /// Present until the answer has come.
+    running: Option<(Exchange<v1::ExecuteRequest>, Ending<'a>)>,
+    failure: Option<Error>,
+    columns: Arc<[String]>,
+    rows: vec::IntoIter<v1::Row>,
+    affected: Option<u64>,
+}
+
+/// What the end of a statement means.
+pub(crate) enum Ending<'a> {
+    /// It commits by itself, and this words its failure.
+    Alone(fn(CallError) -> Error),
+    Within(Turn<'a>),
+}
+
+impl Ending<'_> {
+    fn failed(self, error: CallError) -> Error {
+        match self {
+            Self::Alone(word) => word(error),
+            Self::Within(turn) => {
+                turn.end(Some(&error));
+                error.into()
+            }
+        }
+    }
+}
+
+impl<'a> RowStream<'a> {
+    pub(crate) async fn open(
+        connection: &Connection<CoordinatorApi>,
+        request: v1::ExecuteRequest,
+        ending: Ending<'a>,
+    ) -> Result<Self> {
+        let running = match connection.start(request).await {
+            Ok(exchange) => Some((exchange, ending)),
+            Err(error) => return Err(ending.failed(error)),
+        };
+        let mut stream = Self { running, failure: None, columns: [].into(), rows: Default::default(), affected: None };
+        stream.receive().await?;
+        stream.set_streaming(true);
+        Ok(stream)
+    }
+
+    fn set_streaming(&self, streaming: bool) {
+        if let Some((_, Ending::Within(turn))) = &self.running {
+            turn.set_streaming(streaming);
+        }
+    }
+
+    /// The names of the columns. Empty unless the statement returns rows.
+    pub fn columns(&self) -> &[String] {
+        &self.columns
+    }
+
+    /// How many rows an INSERT, UPDATE, DELETE or MERGE matched, once the stream has ended.
+    pub fn affected(&self) -> Option<u64> {
+        self.affected
+    }
+
+    /// The next row, or `None` after the last.
+    pub async fn next(&mut self) -> Result<Option<Row>> {
+        loop {
+            if let Some(row) = self.rows.next() {
+                return Ok(Some(Row { columns: self.columns.clone(), values: row.try_into()? }));
+            }
+            if !self.receive().await? {
+                return self.failure.clone().map_or(Ok(None), Err);
+            }
+        }
+    }
+
+    pub(crate) async fn collect(mut self) -> Result<Rows> {
+        // This does take the rows, so other statements can wait for their turn.
+        self.set_streaming(false);
+        let mut rows = Vec::with_capacity(self.rows.len());
+        while let Some(row) = self.next().await? {
+            rows.push(row);
+        }
+        Ok(Rows { columns: self.columns, rows, affected: self.affected })
+    }
+
+    /// Returns false if there was nothing more to come.
+    async fn receive(&mut self) -> Result<bool> {
+        let Some((exchange, _)) = &mut self.running else { return Ok(false) };
+        let result = match exchange.next().await {
+            Step::Part(part) => part,
+            Step::Answer(answer) => {
+                let (_, ending) = self.running.take().expect("it was running just now");
+                match (answer, ending) {
+                    (Err(error), ending) => return Err(self.failure.insert(ending.failed(error)).clone()),
+                    (Ok(response), ending) => {
+                        if let Ending::Within(turn) = ending {
+                            turn.end(None);
+                        }
+                        response.result.unwrap_or_default()
+                    }
+                }
+            }
+        };
+        if self.columns.is_empty() {
+            self.columns = result.columns.into();
+        }
+        (self.rows, self.affected) = (result.rows.into_iter(), result.affected);
+        Ok(true)
+    }
+}
+
+impl fmt::Debug for RowStream<'_> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("RowStream").field("columns", &self.columns).finish()
+    }
+}

@@ -1,0 +1,289 @@
+//! UPDATE, DELETE and MERGE, and what every write needs.
+
+use std::sync::Arc;
+
+use sqlparser::ast::{
+    self, AssignmentTarget, JoinConstraint, MergeAction, MergeClauseKind, MergeInsertKind, MergeUpdateKind,
+};
+use unanim_engine::Purpose;
+
+use super::from::{From, plain_table};
+use super::insert::{always_generated, is_default, positions};
+use super::scope::Visible;
+use super::{Binder, Bound, refuse, syntax};
+use crate::catalog::{Filler, Generation, Relation, Table};
+use crate::expr::Expr;
+use crate::parse::name_of;
+use crate::plan::{
+    Clause, Conflict, Effect, JoinKind, Locking, Logical, Node, Paging, Repeats, Source, Use, WaitClause, Write,
+};
+use crate::{Result, unsupported};
+
+/// The table that a statement writes.
+pub struct Target {
+    pub source: Arc<Source>,
+    pub columns: Vec<Visible>,
+}
+
+impl Target {
+    fn as_from(&self) -> From {
+        From { logical: Logical::Scan(self.source.clone()), columns: self.columns.clone(), sources: Vec::new() }
+    }
+}
+
+/// The clauses that UPDATE and DELETE have in common.
+struct Search<'q> {
+    table: &'q ast::TableWithJoins,
+    others: &'q [ast::TableWithJoins],
+    condition: Option<&'q ast::Expr>,
+    order: &'q [ast::OrderByExpr],
+    limit: Option<&'q ast::Expr>,
+    returning: Option<&'q [ast::SelectItem]>,
+}
+
+impl Binder<'_> {
+    pub(super) fn target(&mut self, name: &str, alias: Option<String>) -> Result<Target> {
+        let (relation, names) = self.resolve(name)?;
+        let table = match &relation {
+            Relation::Table(table) => table.clone(),
+            Relation::View(_) => return Err(unsupported(format_args!("writing through the view {name:?}"))),
+            Relation::Sequence(_) => return Err(relation.is_not_a("table")),
+        };
+        let alias = alias.unwrap_or_else(|| name.to_owned());
+        let source = self.source(&table, &alias, Purpose::Write, WaitClause::None)?;
+        let columns = self.visible_columns(&table, &alias, source.first, &names);
+        self.uses.push(Use { relation, alias: Some(alias), purpose: Purpose::Write, wait: WaitClause::None });
+        Ok(Target { source, columns })
+    }
+
+    fn target_factor(&mut self, factor: &ast::TableFactor) -> Result<Target> {
+        let (name, alias) = plain_table(factor)?;
+        refuse(&[(
+            alias.as_ref().is_some_and(|it| !it.columns.is_empty()),
+            "renaming the columns of a table that is written",
+        )])?;
+        self.target(&name, alias.as_ref().map(|it| name_of(&it.name)))
+    }
+
+    pub(super) fn update(&mut self, update: &ast::Update) -> Result<Write> {
+        refuse(&[
+            (update.or.is_some(), "UPDATE OR"),
+            (update.output.is_some(), "OUTPUT"),
+            (update.on_cluster.is_some() || update.settings.is_some(), "ON CLUSTER or SETTINGS"),
+        ])?;
+        let others = match &update.from {
+            Some(ast::UpdateTableFromKind::AfterSet(from) | ast::UpdateTableFromKind::BeforeSet(from)) => &from[..],
+            None => &[],
+        };
+        let (condition, limit, returning) =
+            (update.selection.as_ref(), update.limit.as_ref(), update.returning.as_deref());
+        let search = Search { table: &update.table, others, condition, order: &update.order_by, limit, returning };
+        self.search(search, |binder, table| binder.assignments(table, &update.assignments))
+    }
+
+    pub(super) fn delete(&mut self, delete: &ast::Delete) -> Result<Write> {
+        let (ast::FromTable::WithFromKeyword(tables) | ast::FromTable::WithoutKeyword(tables)) = &delete.from;
+        refuse(&[
+            (!delete.tables.is_empty() || tables.len() != 1, "a DELETE from several tables"),
+            (delete.output.is_some(), "OUTPUT"),
+            (delete.on_cluster.is_some() || delete.settings.is_some(), "ON CLUSTER or SETTINGS"),
+        ])?;
+        let (condition, limit, returning) =
+            (delete.selection.as_ref(), delete.limit.as_ref(), delete.returning.as_deref());
+        let others = delete.using.as_deref().unwrap_or_default();
+        let search = Search { table: &tables[0], others, condition, order: &delete.order_by, limit, returning };
+        self.search(search, |_, _| Ok(Effect::Delete))
+    }
+
+    fn search(&mut self, search: Search, effect: impl FnOnce(&mut Self, &Table) -> Result<Effect>) -> Result<Write> {
+        refuse(&[(
+            !search.table.joins.is_empty(),
+            "JOIN after the table that is written, in place of FROM or USING,",
+        )])?;
+        let (mut target, limit) = (self.target_factor(&search.table.relation)?, self.count(search.limit)?);
+        let mut from = target.as_from();
+        if let Some(others) = self.from(search.others, &[])? {
+            from = self.join(from, JoinKind::Inner, others, &JoinConstraint::None)?;
+        }
+        let ((conditions, effect, order), columns) = self.within(from.columns, |binder| {
+            let conditions = binder.conditions(search.condition, "WHERE")?;
+            Ok((conditions, effect(binder, &target.source.table)?, binder.sort_keys(search.order, &[])?))
+        })?;
+        target.columns = columns;
+        let recheck = [from.logical.join_conditions(), conditions.clone()].concat();
+        let mut bound = Bound { logical: from.logical.filter(conditions), fields: Vec::new() };
+        let keys = self.sort_registers(&mut bound, order, false)?;
+        let input = bound.sorted(keys, &Paging { offset: None, limit: limit.clone() }, false).logical;
+        let clauses = vec![Clause { matched: true, condition: None, effect }];
+        let repeats = if search.others.is_empty() { Repeats::Allow } else { Repeats::Skip };
+        Ok(Write { limit, repeats, ..self.write(target, &input, Some(recheck), clauses, None, search.returning)? })
+    }
+
+    pub(super) fn assignments(&mut self, table: &Table, assignments: &[ast::Assignment]) -> Result<Effect> {
+        let (mut names, mut values) = (Vec::new(), Vec::new());
+        for ast::Assignment { target, value } in assignments {
+            match (target, value) {
+                (AssignmentTarget::ColumnName(name), value) => {
+                    names.push(name.clone());
+                    values.push(value);
+                }
+                (AssignmentTarget::Tuple(targets), ast::Expr::Tuple(row)) if targets.len() == row.len() => {
+                    names.extend(targets.iter().cloned());
+                    values.extend(row);
+                }
+                (_, ast::Expr::Tuple(_)) => return Err(syntax("SET has more columns than values, or fewer")),
+                _ => return Err(unsupported("setting several columns from one subquery")),
+            }
+        }
+        let assignment = |(position, value): (usize, &ast::Expr)| {
+            let column = &table.columns[position];
+            let value = match column.default {
+                _ if is_default(value) => self.default(table, position)?,
+                Some(Filler::Sequence(_, Generation::Always)) => return Err(always_generated(&column.name)),
+                _ => self.expr(value).and_then(|value| self.assign(value, column))?,
+            };
+            Ok((position, value))
+        };
+        positions(table, &names, values.len())?
+            .into_iter()
+            .zip(values)
+            .map(assignment)
+            .collect::<Result<_>>()
+            .map(Effect::Update)
+    }
+
+    pub(super) fn merge(&mut self, merge: &ast::Merge) -> Result<Write> {
+        let returning = match &merge.output {
+            Some(ast::OutputClause::Returning { select_items, .. }) => Some(&select_items[..]),
+            Some(_) => return Err(unsupported("OUTPUT")),
+            None if merge.clauses.is_empty() => return Err(syntax("MERGE needs a WHEN clause")),
+            None => None,
+        };
+        let (mut target, source) = (self.target_factor(&merge.table)?, self.factor(&merge.source, &[])?);
+        let (table, source_columns) = (target.source.table.clone(), source.columns.clone());
+        let From { logical, columns, .. } =
+            self.join(source, JoinKind::Inner, target.as_from(), &JoinConstraint::None)?;
+        let (on, columns) = self.within(columns, |binder| binder.conditions(Some(&merge.on), "ON"))?;
+        let mut clauses = Vec::new();
+        for clause in &merge.clauses {
+            refuse(&[(clause.clause_kind == MergeClauseKind::NotMatchedBySource, "WHEN NOT MATCHED BY SOURCE")])?;
+            let visible = if clause.clause_kind == MergeClauseKind::Matched { &columns } else { &source_columns };
+            clauses.push(self.within(visible.clone(), |binder| binder.merge_clause(&table, clause))?.0);
+        }
+        let kind = if clauses.iter().all(|clause| clause.matched) { JoinKind::Inner } else { JoinKind::Left };
+        let Logical::Join(_, sides, _) = logical else { unreachable!("a join was made above") };
+        target.columns = columns;
+        let write = self.write(target, &Logical::Join(kind, sides, on.clone()), Some(on), clauses, None, returning)?;
+        Ok(Write { repeats: Repeats::Refuse, ..write })
+    }
+
+    fn merge_clause(&mut self, table: &Table, clause: &ast::MergeClause) -> Result<Clause> {
+        let matched = clause.clause_kind == MergeClauseKind::Matched;
+        // Oracle puts the condition after the action.
+        let (effect, trailing) = match (&clause.action, matched) {
+            (MergeAction::DoNothing { .. }, _) => (Effect::Nothing, &None),
+            (MergeAction::Delete { .. }, true) => (Effect::Delete, &None),
+            (
+                MergeAction::Update(
+                    update @ ast::MergeUpdateExpr { kind: MergeUpdateKind::Set(set), delete_predicate: None, .. },
+                ),
+                true,
+            ) => (self.assignments(table, set)?, &update.update_predicate),
+            (
+                MergeAction::Insert(insert @ ast::MergeInsertExpr { kind: MergeInsertKind::Values(values), .. }),
+                false,
+            ) if values.rows.len() == 1 => {
+                let row = &values.rows[0].content;
+                let positions = positions(table, &insert.columns, row.len())?;
+                let row = self.listed_row(table, &positions, row, false)?;
+                (self.new_row(table, positions.into_iter().zip(row).collect())?, &insert.insert_predicate)
+            }
+            _ => return Err(unsupported(clause)),
+        };
+        let conditions =
+            clause.predicate.iter().chain(trailing).map(|it| self.condition(it, "WHEN")).collect::<Result<Vec<_>>>()?;
+        Ok(Clause {
+            matched,
+            effect,
+            condition: (!conditions.is_empty()).then(|| Expr::new(crate::expr::Op::And, conditions)),
+        })
+    }
+
+    /// `recheck` is present if the input finds rows of the table.
+    pub(super) fn write(
+        &mut self,
+        Target { source, columns }: Target,
+        input: &Logical,
+        recheck: Option<Vec<Expr>>,
+        clauses: Vec<Clause>,
+        conflict: Option<Conflict>,
+        returning: Option<&[ast::SelectItem]>,
+    ) -> Result<Write> {
+        let table = source.table.clone();
+        let (returning, _) = self.within(columns, |binder| binder.fields(returning.unwrap_or_default()))?;
+        let input = self.plan(input);
+        let effects = || clauses.iter().chain(conflict.iter().map(|it| &it.clause)).map(|clause| &clause.effect);
+        let assigns = |position| {
+            effects().any(|it| matches!(it, Effect::Update(set) if set.iter().any(|(it, _)| *it == position)))
+        };
+        let streams = match (&recheck, &input.node) {
+            (None, _) => true,
+            (_, Node::Scan(access)) => {
+                let is_read_once = self.uses.iter().filter(|it| it.relation.id() == table.id).count() == 1;
+                access.secondary.is_none()
+                    && is_read_once
+                    && !table.unique_indexes().any(|it| it.positions().any(assigns))
+            }
+            _ => false,
+        };
+        let (inserts, deletes) =
+            (effects().any(|it| matches!(it, Effect::Insert(_))), effects().any(|it| matches!(it, Effect::Delete)));
+        self.depend_on_foreign_keys(&table, &|columns| inserts || columns.iter().copied().any(assigns), &|columns| {
+            deletes || columns.iter().copied().any(assigns)
+        })?;
+        let target = recheck.map(|recheck| Locking { sources: vec![source.clone()], recheck, is_of_one_table: false });
+        Ok(Write {
+            table,
+            first: source.first,
+            input,
+            target,
+            clauses,
+            conflict,
+            repeats: Repeats::Allow,
+            limit: None,
+            returning,
+            streams,
+        })
+    }
+
+    /// Notes the parents of the keys that the statement `sets`, and the children of those that it `removes`.
+    fn depend_on_foreign_keys(
+        &mut self,
+        table: &Arc<Table>,
+        sets: &dyn Fn(&[usize]) -> bool,
+        removes: &dyn Fn(&[usize]) -> bool,
+    ) -> Result<()> {
+        let (schema, mut written) = (self.schema, vec![table.clone()]);
+        let mut done = 0;
+        while let Some(next) = written.get(done).cloned() {
+            // What a cascade does to a table is not worked out, so it may be anything.
+            let is_cascade = done > 0;
+            for key in next.foreign_keys.iter().filter(|key| is_cascade || sets(&key.columns)) {
+                self.depend(schema.referred(key.parent)?.clone(), Purpose::Read);
+            }
+            let is_referred =
+                next.unique_indexes().any(|index| is_cascade || removes(&index.positions().collect::<Vec<_>>()));
+            for (child, key) in is_referred.then(|| schema.children(next.id)).into_iter().flatten() {
+                if is_cascade || removes(&key.parent_columns) {
+                    let writes = key.on_delete.writes() || key.on_update.writes();
+                    self.depend(Relation::Table(child.clone()), if writes { Purpose::Write } else { Purpose::Read });
+                    if writes && !written[1..].iter().any(|it| it.id == child.id) {
+                        written.push(child.clone());
+                    }
+                }
+            }
+            done += 1;
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,188 @@
+//! The tables, views and sequences that exist.
+//!
+//! The engine's table 0 maps each one's id to its definition, as JSON. In memory a definition never changes: DDL makes
+//! a new catalog, and puts it in place while it holds the exclusive lock of each relation that differs. So a plan is
+//! current if, once it has locked its relations, the catalog still has the very ones that it was made from.
+
+mod sequence;
+mod statistics;
+mod table;
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+
+use serde::{Deserialize, Serialize};
+use unanim_engine::{TableId, UNGUARDED};
+use unanim_proto::{Error, SqlState};
+
+pub use self::sequence::{COUNTERS, Sequence, forget_counter};
+pub use self::statistics::Statistics;
+pub use self::table::{Check, Column, Filler, ForeignKey, Generation, Index, KeyColumn, OnChange, Table};
+use crate::Result;
+
+pub const CATALOG: TableId = 0;
+
+/// Columns by the names that they had when some text was written, with their positions. The text then keeps its
+/// meaning whatever is renamed or added.
+pub type Names = Vec<(String, usize)>;
+
+#[derive(Debug, Clone, Serialize, Deserialize)]
+pub struct View {
+    pub id: TableId,
+    pub name: String,
+    pub columns: Vec<(String, crate::value::Type)>,
+    pub query: String,
+    pub sources: Vec<ViewSource>,
+}
+
+/// A relation that a view's query names.
+#[derive(Debug, Clone, Serialize, Deserialize)]
+pub struct ViewSource {
+    pub name: String,
+    pub id: TableId,
+    pub columns: Names,
+    /// The positions of the columns that it reads.
+    pub used: Vec<usize>,
+}
+
+#[derive(Debug, Clone, Serialize, Deserialize)]
+pub enum Relation {
+    Table(Arc<Table>),
+    View(Arc<View>),
+    Sequence(Arc<Sequence>),
+}
+
+impl Relation {
+    pub fn id(&self) -> TableId {
+        match self {
+            Self::Table(table) => table.id,
+            Self::View(view) => view.id,
+            Self::Sequence(sequence) => sequence.id,
+        }
+    }
+
+    pub fn name(&self) -> &str {
+        match self {
+            Self::Table(table) => &table.name,
+            Self::View(view) => &view.name,
+            Self::Sequence(sequence) => &sequence.name,
+        }
+    }
+
+    pub fn kind(&self) -> &'static str {
+        match self {
+            Self::Table(_) => "table",
+            Self::View(_) => "view",
+            Self::Sequence(_) => "sequence",
+        }
+    }
+
+    pub fn is(&self, other: &Self) -> bool {
+        match (self, other) {
+            (Self::Table(a), Self::Table(b)) => Arc::ptr_eq(a, b),
+            (Self::View(a), Self::View(b)) => Arc::ptr_eq(a, b),
+            (Self::Sequence(a), Self::Sequence(b)) => Arc::ptr_eq(a, b),
+            _ => false,
+        }
+    }
+
+    pub fn as_table(&self) -> Option<&Arc<Table>> {
+        if let Self::Table(table) = self { Some(table) } else { None }
+    }
+
+    /// Its columns as they are now.
+    pub fn names(&self) -> Names {
+        match self {
+            Self::Table(table) => table.live_columns().map(|(position, it)| (it.name.clone(), position)).collect(),
+            Self::View(view) => view.columns.iter().map(|(name, _)| name.clone()).zip(0..).collect(),
+            Self::Sequence(_) => Vec::new(),
+        }
+    }
+
+    pub fn is_not_a(&self, kind: &str) -> Error {
+        Error::new(SqlState::WRONG_OBJECT, format!("{:?} is a {}, not a {kind}", self.name(), self.kind()))
+    }
+}
+
+pub fn is_temporary(id: TableId) -> bool {
+    id > UNGUARDED
+}
+
+#[derive(Debug, Clone, Default)]
+pub struct Catalog {
+    relations: BTreeMap<TableId, Relation>,
+    ids: BTreeMap<String, TableId>,
+}
+
+impl Catalog {
+    pub fn put(&mut self, relation: Relation) {
+        self.remove(relation.id());
+        self.ids.insert(relation.name().to_owned(), relation.id());
+        self.relations.insert(relation.id(), relation);
+    }
+
+    pub fn remove(&mut self, id: TableId) {
+        self.relations.remove(&id).map(|relation| self.ids.remove(relation.name()));
+    }
+
+    pub fn find(&self, name: &str) -> Option<&Relation> {
+        self.relations.get(self.ids.get(name)?)
+    }
+
+    pub fn by_id(&self, id: TableId) -> Option<&Relation> {
+        self.relations.get(&id)
+    }
+
+    pub fn relations(&self) -> impl ExactSizeIterator<Item = &Relation> {
+        self.relations.values()
+    }
+}
+
+/// What one session sees: its temporary tables, and behind them what all share.
+#[derive(Debug, Clone, Default)]
+pub struct Schema {
+    pub shared: Arc<Catalog>,
+    pub temporary: Catalog,
+}
+
+impl Schema {
+    pub fn find(&self, name: &str) -> Option<&Relation> {
+        self.temporary.find(name).or_else(|| self.shared.find(name))
+    }
+
+    pub fn get(&self, name: &str) -> Result<&Relation> {
+        self.find(name).ok_or_else(|| Error::new(SqlState::UNDEFINED_TABLE, format!("table {name:?} does not exist")))
+    }
+
+    pub fn table(&self, name: &str) -> Result<&Arc<Table>> {
+        let relation = self.get(name)?;
+        relation.as_table().ok_or_else(|| relation.is_not_a("table"))
+    }
+
+    pub fn by_id(&self, id: TableId) -> Option<&Relation> {
+        if is_temporary(id) { &self.temporary } else { &*self.shared }.by_id(id)
+    }
+
+    /// For an id that a definition holds.
+    pub fn referred(&self, id: TableId) -> Result<&Relation> {
+        self.by_id(id).ok_or_else(|| Error::new(SqlState::DATA_CORRUPTED, "a definition refers to nothing"))
+    }
+
+    pub fn relations(&self) -> impl Iterator<Item = &Relation> {
+        self.temporary.relations().chain(self.shared.relations())
+    }
+
+    pub fn tables(&self) -> impl Iterator<Item = &Arc<Table>> {
+        self.relations().filter_map(Relation::as_table)
+    }
+
+    /// The foreign keys that refer to a table, each with its own table.
+    pub fn children(&self, parent: TableId) -> impl Iterator<Item = (&Arc<Table>, &ForeignKey)> {
+        let keys = self.tables().flat_map(|table| table.foreign_keys.iter().map(move |key| (table, key)));
+        keys.filter(move |(_, key)| key.parent == parent)
+    }
+
+    pub fn home_of(&mut self, id: TableId) -> &mut Catalog {
+        if is_temporary(id) { &mut self.temporary } else { Arc::make_mut(&mut self.shared) }
+    }
+}

@@ -1,0 +1,294 @@
+//! Enforces foreign keys, once a statement has made its own changes.
+//!
+//! Whoever gives a row a parent takes a shared lock on the parent key's guard, and whoever takes that key away an
+//! exclusive one. Each then looks at the newest committed rows, never at a snapshot. So no isolation level, and no
+//! prepared branch, can leave an orphan.
+
+use std::collections::{BTreeMap, BTreeSet};
+
+use bytes::Bytes;
+use unanim_engine::{KeyMode, KeyRange, Keys, Purpose, Row, Scan, TableId, Wait};
+use unanim_proto::{Error, SqlState, Value};
+
+use super::spool::{Reader, Spool};
+use super::writer::{Change, Writer, vanished_key};
+use super::{Execution, Result, unreadable_spill};
+use crate::catalog::{ForeignKey, Index, OnChange, Table};
+use crate::value::cast::cast;
+use crate::value::{is_null, key, literals};
+
+/// How many keys are dealt with together. A child table with no index on its key is read once for each such batch.
+const BATCH_KEYS: usize = 10_000;
+const BATCH_BYTES: usize = 2 << 20;
+
+/// The changes that bear on a foreign key.
+pub struct Unchecked {
+    all: Spool,
+    /// Those whose cascades have not run yet.
+    fresh: Option<Spool>,
+}
+
+/// A foreign key with its two tables.
+#[derive(Clone, Copy)]
+struct Link<'a> {
+    key: &'a ForeignKey,
+    child: &'a Table,
+    parent: &'a Table,
+    index: &'a Index,
+}
+
+/// Keys that have gone from a parent, each with its values and with those that replace them, if any do.
+type Vanished = BTreeMap<Vec<u8>, (Vec<Value>, Option<Vec<Value>>)>;
+
+fn pick(row: &[Value], positions: &[usize]) -> Vec<Value> {
+    positions.iter().map(|&position| row[position].clone()).collect()
+}
+
+/// The parent key that a change makes a row refer to. One with a NULL refers to nothing.
+pub fn new_reference(key: &ForeignKey, [old, new]: &[Option<Vec<Value>>; 2]) -> Option<Vec<Value>> {
+    let values = pick(new.as_ref()?, &key.columns);
+    let is_unchanged = old.as_ref().is_some_and(|old| pick(old, &key.columns) == values);
+    (!is_unchanged && !values.iter().any(is_null)).then_some(values)
+}
+
+/// The next change to this table.
+async fn next_change(changes: &mut Reader, table: TableId) -> Result<Option<Change>> {
+    while let Some(record) = changes.next().await? {
+        let (id, change) = record.split_first_chunk().ok_or_else(unreadable_spill)?;
+        if u64::from_le_bytes(*id) == table {
+            return Change::decode(change).map(Some);
+        }
+    }
+    Ok(None)
+}
+
+impl Link<'_> {
+    fn action(&self, replacement: &Option<Vec<Value>>) -> OnChange {
+        if replacement.is_some() { self.key.on_update } else { self.key.on_delete }
+    }
+
+    /// The next batch of keys whose action writes, or else whose action is to refuse.
+    async fn vanished(&self, changes: &mut Reader, writes: bool) -> Result<Vanished> {
+        let (mut vanished, mut bytes) = (Vanished::new(), 0);
+        while vanished.len() < BATCH_KEYS
+            && bytes < BATCH_BYTES
+            && let Some(change) = next_change(changes, self.parent.id).await?
+        {
+            let rows = change.rows(self.parent)?;
+            if let (Some(_), [Some(old), new]) = (vanished_key(self.index, &rows), &rows) {
+                let (old, new) =
+                    (pick(old, &self.key.parent_columns), new.as_ref().map(|it| pick(it, &self.key.parent_columns)));
+                if self.action(&new).writes() == writes {
+                    let key = key::encode(&old);
+                    bytes += key.len();
+                    vanished.insert(key, (old, new));
+                }
+            }
+        }
+        Ok(vanished)
+    }
+
+    fn reference(&self, row: &Row) -> Result<Vec<u8>> {
+        Ok(key::encode(&pick(&self.child.decode(&row.value)?, &self.key.columns)))
+    }
+
+    fn violation(&self, values: &[Value], problem: &str) -> Error {
+        let Self { key, child, parent, .. } = self;
+        let (columns, values) = (parent.column_list(key.parent_columns.iter().copied()), literals(values));
+        let message = format!(
+            "the key ({columns}) = {values} of table {:?} {problem} table {:?} (foreign key {:?})",
+            parent.name, child.name, key.name
+        );
+        Error::new(SqlState::FOREIGN_KEY_VIOLATION, message)
+    }
+}
+
+/// The rows of a child table that refer to any of some keys, unlocked.
+struct Children<'a> {
+    link: Link<'a>,
+    index: &'a Index,
+    ranges: Vec<Keys>,
+    scan: Option<Scan>,
+}
+
+impl<'a> Children<'a> {
+    fn new(link: Link<'a>, vanished: &Vanished) -> Self {
+        let columns = &link.key.columns;
+        let order = |index: &Index| -> Option<Vec<usize>> {
+            index
+                .columns
+                .get(..columns.len())?
+                .iter()
+                .map(|it| columns.iter().position(|&column| column == it.position))
+                .collect()
+        };
+        let Some((index, order)) = link.child.all_indexes().find_map(|index| Some((index, order(index)?))) else {
+            return Self { link, index: &link.child.primary, ranges: vec![Keys::ALL], scan: None };
+        };
+        let range = |(old, _): &(Vec<Value>, _)| {
+            let start = index.prefix(order.iter().map(|&at| &old[at]));
+            Keys::Range(KeyRange { end: Some(key::after(&start)), start: start.into() })
+        };
+        Self { link, index, ranges: vanished.values().map(range).collect(), scan: None }
+    }
+
+    async fn next(&mut self, x: &mut Execution<'_>, vanished: &Vanished) -> Result<Option<Row>> {
+        let rows = self.link.child.primary.storage;
+        loop {
+            let entry = if let Some(scan) = &mut self.scan { x.transaction.next(scan).await? } else { None };
+            let row = match entry {
+                Some(entry) if self.index.storage != rows => x.newest(rows, entry.value).await?,
+                Some(row) => Some(row),
+                None => {
+                    let Some(keys) = self.ranges.pop() else { return Ok(None) };
+                    self.scan = Some(x.transaction.scan_newest(self.index.storage, keys, x.lock_timeout()));
+                    continue;
+                }
+            };
+            if let Some(row) = row
+                && vanished.contains_key(&self.link.reference(&row)?)
+            {
+                return Ok(Some(row));
+            }
+        }
+    }
+}
+
+impl<'a> Execution<'a> {
+    /// Those of all tables that the statement has locked.
+    pub(super) fn foreign_keys(&self) -> Vec<(&'a Table, &'a ForeignKey)> {
+        let mut tables: Vec<_> = self.query.tables().filter(|table| !table.foreign_keys.is_empty()).collect();
+        tables.sort_by_key(|table| table.id);
+        tables.dedup_by_key(|table| table.id);
+        tables.into_iter().flat_map(|table| table.foreign_keys.iter().map(move |key| (&**table, key))).collect()
+    }
+
+    pub(super) async fn check_later(&mut self, table: &Table, change: &Change) -> Result<()> {
+        let mut record = table.id.to_le_bytes().to_vec();
+        change.encode(&mut record);
+        let unchecked =
+            self.unchecked.get_or_insert_with(|| Unchecked { all: Spool::new(&self.workspace), fresh: None });
+        unchecked.all.push(&record).await?;
+        if change.old.is_some() {
+            unchecked.fresh.get_or_insert_with(|| Spool::new(&self.workspace)).push(&record).await?;
+        }
+        Ok(())
+    }
+
+    pub(super) async fn enforce_foreign_keys(&mut self) -> Result<()> {
+        if self.unchecked.is_some() { Box::pin(self.cascade_and_check()).await } else { Ok(()) }
+    }
+
+    async fn cascade_and_check(&mut self) -> Result<()> {
+        // A key whose parent the statement has not locked is one that it cannot have changed.
+        let link = |(child, key): (&'a Table, &'a ForeignKey)| {
+            let parent = self.query.tables().find(|table| table.id == key.parent)?;
+            Some(Link { key, child, parent, index: parent.referred_index(key)? })
+        };
+        let links: Vec<_> = self.foreign_keys().into_iter().filter_map(link).collect();
+        while let Some(changes) = self.unchecked.as_mut().and_then(|unchecked| unchecked.fresh.take()) {
+            for &link in &links {
+                if link.key.on_delete.writes() || link.key.on_update.writes() {
+                    self.cascade(link, changes.read()).await?;
+                }
+            }
+        }
+        let Some(Unchecked { all, .. }) = self.unchecked.take() else { return Ok(()) };
+        for link in links {
+            self.require_no_children(link, all.read()).await?;
+            self.require_parents(link, all.read()).await?;
+        }
+        Ok(())
+    }
+
+    /// All children are found before any is changed, since one key may have been replaced by another that went too.
+    async fn cascade(&mut self, link: Link<'a>, mut changes: Reader) -> Result<()> {
+        let (mut writer, wait) = (Writer::new(self, link.child, false), Wait::For(self.lock_timeout()));
+        loop {
+            let vanished = link.vanished(&mut changes, true).await?;
+            if vanished.is_empty() {
+                return writer.flush(self).await;
+            }
+            let mut children = Children::new(link, &vanished);
+            while let Some(found) = children.next(self, &vanished).await? {
+                let Some(row) = self.transaction.claim(found, Purpose::Write, wait).await? else { continue };
+                let Some((_, replacement)) = vanished.get(&link.reference(&row)?) else { continue };
+                let mut values = link.child.decode(&row.value)?;
+                let cascades = link.action(replacement) == OnChange::Cascade;
+                for (at, &position) in link.key.columns.iter().enumerate() {
+                    let value = replacement.as_ref().filter(|_| cascades).map_or(Value::Null, |new| new[at].clone());
+                    values[position] = cast(value, link.child.columns[position].kind, false)?;
+                }
+                let change =
+                    writer.prepare(self, Some(row), (replacement.is_some() || !cascades).then_some(&values))?;
+                writer.add(self, change).await?;
+            }
+        }
+    }
+
+    async fn require_no_children(&mut self, link: Link<'a>, mut changes: Reader) -> Result<()> {
+        loop {
+            let mut vanished = link.vanished(&mut changes, false).await?;
+            if vanished.is_empty() {
+                return Ok(());
+            }
+            // NO ACTION is content if another row has taken the key over.
+            for (key, (old, replacement)) in vanished.clone() {
+                if link.action(&replacement) == OnChange::NoAction
+                    && self.newest(link.index.storage, link.index.prefix(&old).into()).await?.is_some()
+                {
+                    vanished.remove(&key);
+                }
+            }
+            let mut children = Children::new(link, &vanished);
+            while let Some(found) = children.next(self, &vanished).await? {
+                if let Some(row) = self.settled(found.table, found.key).await?
+                    && let Some((values, _)) = vanished.get(&link.reference(&row)?)
+                {
+                    return Err(link.violation(values, "is still referred to by").into());
+                }
+            }
+        }
+    }
+
+    async fn require_parents(&mut self, link: Link<'a>, mut changes: Reader) -> Result<()> {
+        let (mut known, limit) = (BTreeSet::new(), self.lock_timeout());
+        while let Some(change) = next_change(&mut changes, link.child.id).await? {
+            let (Some(values), Some((child_key, _))) = (new_reference(link.key, &change.rows(link.child)?), change.new)
+            else {
+                continue;
+            };
+            let key = Bytes::from(link.index.prefix(&values));
+            if known.len() * key.len() > BATCH_BYTES / 8 {
+                known.clear();
+            }
+            if !known.insert(key.clone()) {
+                continue;
+            }
+            self.transaction.lock_key(link.index.guard, key.clone(), KeyMode::Shared, limit).await?;
+            let storage = link.index.storage;
+            if self.newest(storage, key.clone()).await?.is_none() && self.settled(storage, key.clone()).await?.is_none()
+            {
+                // A cascade may have changed the row since.
+                match self.newest(link.child.primary.storage, child_key).await? {
+                    Some(row) if link.reference(&row)? == key::encode(&values) => {
+                        return Err(link.violation(&values, "does not exist, for a row of").into());
+                    }
+                    _ => known.remove(&key),
+                };
+            }
+        }
+        Ok(())
+    }
+
+    async fn newest(&mut self, storage: TableId, key: Bytes) -> Result<Option<Row>> {
+        let mut scan = self.transaction.scan_newest(storage, Keys::One(key), self.lock_timeout());
+        Ok(self.transaction.next(&mut scan).await?)
+    }
+
+    /// The same, once whoever is changing it has finished.
+    async fn settled(&mut self, storage: TableId, key: Bytes) -> Result<Option<Row>> {
+        self.transaction.lock_key(storage, key.clone(), KeyMode::Shared, self.invocation.patience.lock_timeout).await?;
+        self.newest(storage, key).await
+    }
+}

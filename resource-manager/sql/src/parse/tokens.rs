@@ -1,0 +1,142 @@
+//! What is done to a statement's tokens before they are parsed.
+
+use std::collections::BTreeMap;
+use std::time::Duration;
+
+use sqlparser::keywords::Keyword;
+use sqlparser::tokenizer::{Token, TokenWithSpan};
+use unanim_proto::{Error, SqlState};
+
+use super::words::Words;
+use super::{NESTING_MAX, too_deep};
+use crate::Result;
+
+/// The parser makes a tree as deep as a chain of operators is long, and dropping that tree recurses.
+const CHAIN_MAX: usize = 10_000;
+
+/// Bounds the depth of the tree before it is built: by the operators in one list item, plus its deepest parenthesis.
+pub fn check_chains(tokens: &[TokenWithSpan]) -> Result<()> {
+    #[derive(Default)]
+    struct Level {
+        operators: usize,
+        deepest_child: usize,
+        deepest_item: usize,
+    }
+    impl Level {
+        fn depth(&self) -> usize {
+            self.deepest_item.max(self.operators + self.deepest_child)
+        }
+    }
+
+    // At its own limit the parser takes NOT for a column's name, and then reports some other error.
+    let is_not = |it: &TokenWithSpan| matches!(&it.token, Token::Word(word) if word.keyword == Keyword::NOT);
+    if tokens.split(|it| !is_not(it)).any(|run| run.len() >= NESTING_MAX / 2) {
+        return Err(too_deep());
+    }
+    let (mut level, mut outer, mut set_operations) = (Level::default(), Vec::<Level>::new(), 0);
+    for TokenWithSpan { token, .. } in tokens {
+        match token {
+            Token::LParen | Token::LBracket => outer.push(std::mem::take(&mut level)),
+            Token::RParen | Token::RBracket => {
+                let child = level.depth();
+                level = outer.pop().unwrap_or(level);
+                level.deepest_child = level.deepest_child.max(child);
+                level.operators += 1;
+            }
+            Token::Comma => level = Level { deepest_item: level.depth(), ..Level::default() },
+            Token::Number(..) | Token::SingleQuotedString(_) | Token::Placeholder(_) => {}
+            Token::Word(word) => match word.keyword {
+                Keyword::NoKeyword => {}
+                // These chain across commas.
+                Keyword::UNION
+                | Keyword::INTERSECT
+                | Keyword::EXCEPT
+                | Keyword::MINUS
+                | Keyword::PIVOT
+                | Keyword::UNPIVOT => {
+                    set_operations += 1;
+                }
+                _ => level.operators += 1,
+            },
+            _ => level.operators += 1,
+        }
+        if outer.len() > NESTING_MAX || level.depth() + set_operations > CHAIN_MAX {
+            return Err(too_deep());
+        }
+    }
+    Ok(())
+}
+
+/// Takes Oracle's `WAIT n` out of a locking clause, and respells the locking clauses that the parser lacks.
+pub fn rewrite_locking_clauses(tokens: &mut Vec<TokenWithSpan>) -> Result<Option<Duration>> {
+    const SPELLINGS: &[(&str, (usize, &str))] =
+        &[("LOCK IN SHARE MODE", (4, "SHARE")), ("FOR KEY SHARE", (3, "SHARE")), ("FOR NO KEY UPDATE", (4, "UPDATE"))];
+    let (mut at, mut wait) = (0, None);
+    while let Some(TokenWithSpan { token, .. }) = tokens.get(at) {
+        if matches!(token, Token::Word(word) if matches!(word.keyword, Keyword::FOR | Keyword::LOCK)) {
+            let mut words = Words::new(&tokens[at..]);
+            if let Some((length, mode)) = words.choose(SPELLINGS) {
+                tokens
+                    .splice(at..at + length, ["FOR", mode].map(|word| TokenWithSpan::wrap(Token::make_keyword(word))));
+            } else if wait.is_none() && (words.take("FOR UPDATE WAIT") || words.take("FOR SHARE WAIT")) {
+                wait = Some(words.seconds()?);
+                tokens.drain(at + 2..at + 4);
+            }
+        }
+        at += 1;
+    }
+    Ok(wait)
+}
+
+/// Turns `?`, `:1` and `:name` into `$1`, and returns how many parameters there are.
+pub fn number_parameters(tokens: &mut Vec<TokenWithSpan>, given_names: &[String]) -> Result<usize> {
+    let undefined = |message: String| Error::new(SqlState::UNDEFINED_PARAMETER, message);
+    let mut names: BTreeMap<_, _> = given_names.iter().map(|name| name.to_ascii_lowercase()).zip(1..).collect();
+    let (mut count, mut style) = (0, None);
+    for at in 0..tokens.len() {
+        let (sign, number) = match (&tokens[at].token, tokens.get(at + 1).map(|it| &it.token)) {
+            (Token::Placeholder(text), _) if text == "?" => ('?', Some(count + 1)),
+            (Token::Placeholder(text), _) => ('$', text.get(1..).and_then(|digits| digits.parse().ok())),
+            (Token::Colon, Some(Token::Number(digits, _))) => ('$', digits.parse().ok()),
+            (Token::Colon, Some(Token::Word(word))) if given_names.is_empty() => {
+                (':', Some(*names.entry(word.value.to_ascii_lowercase()).or_insert(count + 1)))
+            }
+            (Token::Colon, Some(Token::Word(word))) => {
+                let number = names.get(&word.value.to_ascii_lowercase());
+                (':', Some(*number.ok_or_else(|| undefined(format!("no value is given for :{word}")))?))
+            }
+            _ => continue,
+        };
+        if style.replace(sign).is_some_and(|earlier| earlier != sign) {
+            return Err(Error::new(SqlState::SYNTAX, "a statement cannot mix $1, ? and :name"));
+        }
+        let number = number.filter(|&it| it > 0).ok_or_else(|| undefined("parameters count from $1".to_owned()))?;
+        if tokens[at].token == Token::Colon {
+            tokens[at + 1].token = Token::EOF;
+        }
+        (tokens[at].token, count) = (Token::Placeholder(format!("${number}")), count.max(number));
+    }
+    tokens.retain(|it| it.token != Token::EOF);
+    Ok(count.max(names.len()))
+}
+
+/// Text that gives these tokens again. Their own printing does not always escape quotes.
+pub fn text(tokens: &[TokenWithSpan]) -> String {
+    let quoted = |text: &str, quote: char| format!("{quote}{}{quote}", text.replace(quote, &format!("{quote}{quote}")));
+    let mut text = String::new();
+    for (at, TokenWithSpan { token, span }) in tokens.iter().enumerate() {
+        if at > 0 && (tokens[at - 1].span.end != span.start || span.start.line == 0) {
+            text.push(' ');
+        }
+        text += &match token {
+            Token::SingleQuotedString(string)
+            | Token::EscapedStringLiteral(string)
+            | Token::UnicodeStringLiteral(string)
+            | Token::NationalStringLiteral(string) => quoted(string, '\''),
+            Token::DollarQuotedString(string) => quoted(&string.value, '\''),
+            Token::Word(word) if word.quote_style.is_some() => quoted(&word.value, '"'),
+            other => other.to_string(),
+        };
+    }
+    text
+}
