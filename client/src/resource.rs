@@ -24,7 +24,7 @@ impl<'a> Resource<'a> {
 
     /// Runs a statement, and returns how many rows it matched.
     pub async fn execute(self, sql: &str, parameters: impl Parameters) -> Result<u64> {
-        let (mut stream, mut count) = (self.stream(sql, parameters).await?, 0);
+        let (mut stream, mut count) = (self.start(sql, parameters).await?, 0);
         while stream.next().await?.is_some() {
             count += 1;
         }
@@ -33,11 +33,15 @@ impl<'a> Resource<'a> {
 
     /// Runs a statement, and returns all of its rows at once.
     pub async fn query(self, sql: &str, parameters: impl Parameters) -> Result<Rows> {
-        self.stream(sql, parameters).await?.collect().await
+        self.start(sql, parameters).await?.collect().await
     }
 
     /// Runs a statement, and returns its rows one by one. The server finds them only as fast as they are taken.
     pub async fn stream(self, sql: &str, parameters: impl Parameters) -> Result<RowStream<'a>> {
+        self.start(sql, parameters).await.map(RowStream::handed_out)
+    }
+
+    async fn start(self, sql: &str, parameters: impl Parameters) -> Result<RowStream<'a>> {
         let parameter_names = parameters.names();
         let parameters = parameters.into_values().into_iter().map(Into::into).collect();
         let statement = v1::Statement { sql: sql.to_owned(), parameters, parameter_names };

@@ -51,14 +51,15 @@ impl<'a> RowStream<'a> {
         };
         let mut stream = Self { running, failure: None, columns: [].into(), rows: Default::default(), affected: None };
         stream.receive().await?;
-        stream.set_streaming(true);
         Ok(stream)
     }
 
-    fn set_streaming(&self, streaming: bool) {
+    /// Notes that the caller has it, and may try another statement before it ends.
+    pub(crate) fn handed_out(self) -> Self {
         if let Some((_, Ending::Within(turn))) = &self.running {
-            turn.set_streaming(streaming);
+            turn.set_streaming(true);
         }
+        self
     }
 
     /// The names of the columns. Empty unless the statement returns rows.
@@ -84,8 +85,6 @@ impl<'a> RowStream<'a> {
     }
 
     pub(crate) async fn collect(mut self) -> Result<Rows> {
-        // This does take the rows, so other statements can wait for their turn.
-        self.set_streaming(false);
         let mut rows = Vec::with_capacity(self.rows.len());
         while let Some(row) = self.next().await? {
             rows.push(row);

@@ -1,9 +1,9 @@
 use std::fmt;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering};
+use std::sync::atomic::{AtomicUsize, Ordering};
 
 use tokio::runtime::Handle;
-use tokio::sync::{Mutex, MutexGuard};
+use tokio::sync::{Mutex, MutexGuard, watch};
 use unanim_proto::v1;
 use unanim_rpc::{CallError, Connection, CoordinatorApi};
 
@@ -75,7 +75,7 @@ pub struct Transaction {
     /// How many statements were started and not answered. By the time of a commit, those were abandoned.
     unanswered: AtomicUsize,
     /// Whether the caller holds a stream that has not ended.
-    streaming: AtomicBool,
+    streaming: watch::Sender<bool>,
     /// Where a drop can send its rollback from. `None` once there is no need.
     runtime: Option<Handle>,
 }
@@ -98,7 +98,7 @@ impl Transaction {
             id,
             unreported: Mutex::new(None),
             unanswered: 0.into(),
-            streaming: false.into(),
+            streaming: watch::Sender::new(false),
             runtime: Some(Handle::current()),
         })
     }
@@ -114,13 +114,17 @@ impl Transaction {
     }
 
     pub(crate) async fn execute(&self, resource: String, statement: v1::Statement) -> Result<RowStream<'_>> {
-        // Waiting for its turn would be for ever, if the caller is the one who holds the stream.
-        if self.streaming.load(Ordering::SeqCst) {
-            let message = "the transaction's last statement has rows left in its stream; take them first";
-            return Err(Error::new(SqlState::WRONG_STATE, message));
-        }
         self.unanswered.fetch_add(1, Ordering::SeqCst);
-        let mut unreported = self.unreported.lock().await;
+        let mut unreported = tokio::select! {
+            biased;
+            turn = self.unreported.lock() => turn,
+            // Waiting on would be for ever, if the caller is the one who holds the stream.
+            _ = async { self.streaming.subscribe().wait_for(|&streaming| streaming).await.map(drop) } => {
+                self.unanswered.fetch_sub(1, Ordering::SeqCst);
+                let message = "the transaction's last statement has rows left in its stream; take them first";
+                return Err(Error::new(SqlState::WRONG_STATE, message));
+            }
+        };
         if let Some(cause) = &*unreported {
             return Err(cause.rollback_only());
         }
@@ -165,7 +169,7 @@ pub(crate) struct Turn<'a> {
 
 impl Turn<'_> {
     pub(crate) fn set_streaming(&self, streaming: bool) {
-        self.transaction.streaming.store(streaming, Ordering::SeqCst);
+        self.transaction.streaming.send_if_modified(|it| std::mem::replace(it, streaming) != streaming);
     }
 
     pub(crate) fn end(mut self, failure: Option<&CallError>) {

@@ -40,7 +40,8 @@ impl Parts {
         parts
     }
 
-    pub(crate) fn collected() -> Self {
+    /// For a caller that takes the whole result in one message.
+    pub fn collected() -> Self {
         Self(Arc::new(Destination::Collected(Mutex::default())))
     }
 

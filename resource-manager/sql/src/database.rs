@@ -18,6 +18,9 @@ use crate::{Control, Invocation, Output, Query, Result, SchemaChange, SessionSta
 /// A longer statement is planned away from the async runtime.
 const SHORT_STATEMENT_BYTES: usize = 1 << 10;
 
+/// The parser, and copying its trees, recurse with large frames. Only what is touched of this takes memory.
+const BINDING_STACK_BYTES: usize = 256 << 20;
+
 /// A statement waits for a sample of so many rows. A larger table is sampled whole in the background.
 const QUICK_SAMPLE_ROWS: u64 = 30_000;
 
@@ -73,8 +76,8 @@ impl Database {
         let shared = self.catalog.read();
         query.uses.iter().all(|used| {
             let now = match used.alias {
-                Some(_) => session.temporary.find(used.name()).or_else(|| shared.find(used.name())),
-                None => session.temporary.by_id(used.relation.id()).or_else(|| shared.by_id(used.relation.id())),
+                Some(_) if !query.is_fill => session.temporary.find(used.name()).or_else(|| shared.find(used.name())),
+                _ => session.temporary.by_id(used.relation.id()).or_else(|| shared.by_id(used.relation.id())),
             };
             now.is_some_and(|now| now.is(&used.relation))
         })
@@ -112,7 +115,12 @@ impl Database {
             }
         }
         let (sql, names) = (sql.clone(), names.clone());
-        self.engine.offload(move || plan(&schema, &sql, &names, &kinds, Budget::for_length(sql.len()))).await
+        self.bind_elsewhere(move || plan(&schema, &sql, &names, &kinds, Budget::for_length(sql.len()))).await
+    }
+
+    /// Runs parsing and binding of any size, away from the async runtime.
+    pub(crate) async fn bind_elsewhere<T: Send + 'static>(&self, work: impl FnOnce() -> T + Send + 'static) -> T {
+        self.engine.offload(|| stacker::grow(BINDING_STACK_BYTES, work)).await
     }
 
     /// Returns whether the statistics are other than those that the query was planned with.

@@ -20,7 +20,7 @@ impl Database {
         let mut held: Option<(Locker, Vec<Lock>)> = None;
         loop {
             let (schema, wanted) = (self.schema(session), wanted.to_vec());
-            let needed = self.engine.offload(move || locks_for(&schema, &wanted)).await?;
+            let needed = self.bind_elsewhere(move || locks_for(&schema, &wanted)).await?;
             // DDL may have come first during the wait, and then the names mean other tables.
             match held.take().filter(|(_, locks)| *locks == needed) {
                 Some((locker, _)) => return Ok(locker),

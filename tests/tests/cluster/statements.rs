@@ -29,12 +29,32 @@ fn deep_or_long_statements_run_or_are_refused_and_the_node_lives() {
         format!("SELECT 1{}", "+1".repeat(200_000)),
         format!("SELECT 1{}", " IS NULL".repeat(50_000)),
         format!("SELECT 1, 1{}", " UNION SELECT 1, 1".repeat(20_000)),
+        format!("SELECT 1{}", " EXCEPT SELECT 2".repeat(990)),
+        format!("SELECT {}1{}", "(SELECT ".repeat(200), ")".repeat(200)),
+        format!("{}SELECT 1{}", "WITH c AS (".repeat(30), ") SELECT 1 FROM c a, c b".repeat(30)),
     ] {
         shell.fails(&query, "54001");
     }
     shell.fails(&format!("SELECT 1{}", " || 1".repeat(9_000)), "54001");
     shell.fails(&format!("SELECT 1{} LIKE 'a'", "+1".repeat(9_000)), "54001");
     shell.fails(&format!("SELECT '{}'", "x".repeat(9 << 20)), "54000");
+    shell.fails(&format!("SELECT nextval('1{}')", "+1".repeat(100_000)), "0A000");
+    shell.fails(&format!("{}SELECT 1", "EXPLAIN ".repeat(300)), "42601");
+    let joins: String = (1..100).map(|at| format!(" LEFT JOIN t t{at} ON t{at}.id = t0.id")).collect();
+    for query in [
+        format!("WITH c AS (SELECT 7{}) SELECT DISTINCT * FROM c", " UNION ALL SELECT 7".repeat(3_000)),
+        format!("WITH c AS (SELECT id FROM t WHERE true{}) SELECT * FROM c", " AND true".repeat(4_900)),
+        format!("{}SELECT 7{}", "WITH c AS (".repeat(30), ") SELECT * FROM c".repeat(30)),
+        format!("SELECT 7{}", " EXCEPT SELECT 2".repeat(249)),
+        format!(
+            "{}t{}",
+            "SELECT DISTINCT t0.id FROM (".repeat(10).trim_end_matches('('),
+            format!(" t0{joins})").repeat(10).trim_end_matches(')')
+        ),
+        format!("SELECT {}7{}", "(SELECT ".repeat(60), " FROM t)".repeat(60)),
+    ] {
+        assert_eq!(shell.rows(&query), json!([[7]]));
+    }
     shell.run("CREATE TABLE named (name TEXT PRIMARY KEY)");
     shell.fails(&format!("INSERT INTO named VALUES ('{}')", "x".repeat(9_000)), "54000");
 }

@@ -39,7 +39,7 @@ TIMESTAMP '2024-01-02 03:04:05.678' | '2024-01-02T03:04'::timestamp | '2024-01-0
 INTERVAL '1 year 14 months 3 days 04:05:06.5' | INTERVAL '-1 day 2 hours' | INTERVAL '1.5 days' | INTERVAL '1.5 months' | INTERVAL '0' | INTERVAL '2' HOUR | INTERVAL '3 weeks ago' | INTERVAL '1 day' * 2.5 | INTERVAL '1 month' / 4 | -INTERVAL '1 day' | INTERVAL '30 days' = INTERVAL '1 month' | INTERVAL 'long'
 extract(year FROM DATE '2024-02-29') | extract(dow FROM DATE '2024-02-29') | extract(doy FROM DATE '2024-12-31') | extract(week FROM DATE '2021-01-03') | extract(quarter FROM DATE '2024-07-01') | extract(second FROM TIMESTAMP '2024-01-01 00:00:05.25') | extract(epoch FROM TIMESTAMP '2024-01-01') | extract(epoch FROM INTERVAL '1 year 1 day') | extract(hour FROM INTERVAL '50 hours') | date_part('month', DATE '2024-02-29')
 date_trunc('month', TIMESTAMP '2024-02-29 10:11') | date_trunc('week', DATE '2024-02-29') | date_trunc('hour', TIMESTAMP '1960-02-29 10:11') | date_trunc('quarter', TIMESTAMP '2024-08-15') | date_trunc('year', TIMESTAMP '2024-08-15') | date_trunc('never', now()) | make_date(2024, 2, 29) | make_date(2023, 2, 29)
-age(TIMESTAMP '2024-03-01', TIMESTAMP '2001-04-10 12:00') | age(TIMESTAMP '2024-01-31', TIMESTAMP '2024-03-01') | to_timestamp(86400.5) | now() = current_timestamp | current_date = now()::date | localtimestamp <= clock_timestamp() | now() + 1
+age(TIMESTAMP '2024-03-01', TIMESTAMP '2001-04-10 12:00') | age(TIMESTAMP '2024-01-31', TIMESTAMP '2024-03-01') | to_timestamp(86400.5) | now() = current_timestamp | current_date = now()::date | localtimestamp <= clock_timestamp() | now() + now()
 to_char(TIMESTAMP '2024-02-09 15:04:05.123456', 'YYYY-MM-DD HH24:MI:SS.US') | to_char(DATE '2024-02-09', 'Day, DD Month YY') | to_char(DATE '2024-02-09', 'FMDay, FMDD FMMonth "of" YYYY') | to_char(TIMESTAMP '2024-02-09 00:04', 'dy mon HH12:MI am Q IW DDD D MS') | to_char(DATE '2024-02-09', 'DD-MON-YYYY')
 to_date('09/02/2024', 'DD/MM/YYYY') | to_date('20240209', 'YYYYMMDD') | to_date('9 feb 24', 'DD MON YY') | to_date('2024-13-01', 'YYYY-MM-DD') | to_date('x', 'YYYY') | to_timestamp('2024-02-09 03:04 PM', 'YYYY-MM-DD HH12:MI AM') | to_timestamp('2024-02-09 03:04:05.25', 'YYYY-MM-DD HH24:MI:SS.MS')
 to_char(1234.5, '9,999.99') | to_char(-12.345, '9,999.99') | to_char(0.5, '990.00') | to_char(0.5, '999.99') | to_char(0, '999') | to_char(42, '00000') | to_char(12345, '999') | to_char(1234.5, 'FM9,999.00') | to_char(1234.5, 'FM999,999.99') | to_char(12, 'FM99.99') | to_char(0, 'FM9.99') | to_char(5, 'S99') | to_char(-5, '99MI') | to_char(5, '$99.00') | to_number('1,234.50', '9,999.99')
@@ -92,6 +92,16 @@ WITH RECURSIVE fib (a, b) AS (SELECT 1, 1 UNION ALL SELECT b, a + b FROM fib WHE
 WITH RECURSIVE ring (n) AS (SELECT 0 UNION SELECT (n + 2) % 6 FROM ring) SELECT n FROM ring ORDER BY n;
 WITH RECURSIVE ever (n) AS (SELECT 1 UNION ALL SELECT n + 1 FROM ever) SELECT n FROM ever LIMIT 3;
 WITH RECURSIVE twice (n) AS (SELECT 1 UNION ALL SELECT a.n FROM twice a, twice b) SELECT n FROM twice;
+SELECT id * 1.0, id * 1.000, id ISNULL, name AS top, name sort FROM ONLY emp ORDER BY id * 1.0;
+SELECT sum(id * 1.0), sum(id * 1.00) FROM emp;
+SELECT -id AS id FROM emp GROUP BY (1) ORDER BY (id);
+SELECT count(*) FROM (SELECT 1 / (id - 10) FROM emp) e;
+SELECT NULL + id / 0 FROM emp WHERE NOT id / 0 BETWEEN NULL AND NULL OR NULL IS NULL;
+SELECT id FROM emp WHERE id / 0 = 1 AND NULL = 1;
+SELECT count(*) FROM emp JOIN dept a JOIN dept b ON a.id < b.id ON a.id = emp.dept;
+SELECT count(*) FROM emp CROSS JOIN dept a JOIN dept b ON b.id = emp.dept;
+SELECT e.name FROM emp e, dept d WHERE d.id = e.dept ORDER BY 1 FOR NO KEY UPDATE OF e, d NOWAIT;
+UPDATE emp SET d.name = 'x' FROM dept d;
 
 -- Writes and constraints
 INSERT INTO dept (name) VALUES ('far too long a name');

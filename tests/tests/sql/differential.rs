@@ -8,7 +8,7 @@ use crate::Database;
 use crate::generate::Generator;
 
 /// The rows as text and the count of rows, or else the SQLSTATE and the message.
-type Answer = Result<(Vec<Vec<Option<String>>>, u64), (String, String)>;
+type Answer<Failure = (String, String)> = Result<(Vec<Vec<Option<String>>>, u64), Failure>;
 
 struct Pair {
     ours: Database,
@@ -77,7 +77,7 @@ async fn chosen_statements_agree_to_the_digit_and_to_the_error_code() {
 }
 
 /// Which of several equal numbers stands for a group is open, and so is the order unless one was asked for.
-fn canonical(answer: Answer, is_ordered: bool) -> Result<(Vec<Vec<Option<String>>>, u64), ()> {
+fn canonical(answer: Answer, is_ordered: bool) -> Answer<()> {
     // Which of several violations is met first is open too. Any other error is a mistake of the generator's, or ours.
     let (mut rows, count) =
         answer.map_err(|(code, message)| assert!(["21", "22", "23"].contains(&&code[..2]), "{message}"))?;

@@ -14,7 +14,7 @@ fn work(mut shell: Shell, mut rng: Rng) -> u64 {
         shell.run(&format!("BEGIN ISOLATION LEVEL {}", rng.choice(LEVELS).unwrap()));
         for _ in 0..rng.u8(1..4) {
             let [a, b, c] = [12, 12, 40].map(|below| rng.u8(..below));
-            let reply = shell.ask(&match rng.u8(..10) {
+            let reply = shell.ask(&match rng.u8(..11) {
                 0 | 1 => {
                     format!("INSERT INTO parent VALUES ({a}, {b}) ON CONFLICT (id) DO UPDATE SET code = excluded.code")
                 }
@@ -23,6 +23,7 @@ fn work(mut shell: Shell, mut rng: Rng) -> u64 {
                 4 | 5 => format!("INSERT INTO child VALUES ({c}, {a}, NULL) ON CONFLICT DO NOTHING"),
                 6 => format!("UPDATE child SET code = {a} WHERE parent = {b}"),
                 7 => format!("UPDATE child SET parent = {a} WHERE id BETWEEN {c} AND {c} + 2"),
+                9 => format!("UPDATE child SET id = {c} WHERE parent = {a} LIMIT 1"),
                 8 => format!("DELETE FROM child WHERE code = {a} OR id = {c}"),
                 _ => format!("UPDATE parent SET code = code + 1 WHERE code BETWEEN {a} AND {a} + 1"),
             });

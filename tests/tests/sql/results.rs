@@ -103,7 +103,9 @@ async fn a_result_is_found_only_as_fast_as_it_is_taken() {
     let (db, mut shell) = (database.client.on("db"), database.node.shell());
     db.execute("CREATE SEQUENCE found", ()).await.unwrap();
     let tx = database.client.begin().await.unwrap();
-    let mut rows = tx.on("db").stream(ENDLESS, ()).await.unwrap();
+    let (rows, second) = tokio::join!(tx.on("db").stream(ENDLESS, ()), tx.on("db").stream(ENDLESS, ()));
+    assert_eq!(second.unwrap_err().sqlstate(), "55000");
+    let mut rows = rows.unwrap();
     for number in 1..=3_000 {
         assert_eq!(rows.next().await.unwrap().unwrap().get(0), Ok(number));
     }

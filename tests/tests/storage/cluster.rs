@@ -76,7 +76,8 @@ impl Caller {
 
     /// `None` if the coordinator died first.
     async fn call<C: Call<Api = CoordinatorApi>>(&self, request: C) -> Option<Result<C::Response, Error>> {
-        let answer = self.connection.call(request.into_request(), CancellationToken::new());
+        let answer =
+            self.connection.call(request.into_request(), CancellationToken::new(), unanim_rpc::Parts::collected());
         let answer = self.dead.run_until_cancelled(answer).await.filter(|_| !self.dead.is_cancelled())?;
         Some(answer.map(|response| C::from_response(response).unwrap()))
     }
@@ -86,7 +87,11 @@ impl Caller {
         let request =
             v1::ExecuteRequest { transaction: transaction.to_owned(), resource: resource.to_owned(), statement };
         let values = self.call(request).await?.ok()?.result?.rows.into_iter().flat_map(|row| row.values);
-        Some(values.map(|value| if let Value::Integer(number) = value.into() { number } else { panic!() }).collect())
+        Some(
+            values
+                .map(|value| if let Value::Integer(number) = value.try_into().unwrap() { number } else { panic!() })
+                .collect(),
+        )
     }
 
     /// Writes `id` on the first `writers` nodes, and reads on the other.

@@ -83,14 +83,6 @@ impl Scan {
         self
     }
 
-    /// Makes it fail rather than move on to a newer snapshot. An index needs that: its rows could come up twice.
-    pub fn in_one_snapshot(mut self) -> Self {
-        if let Source::AtOrAfter(snapshot) = self.source {
-            self.source = Source::At(snapshot);
-        }
-        self
-    }
-
     fn keys_from(&self, key: Bytes) -> Keys {
         if self.stride.backwards { self.keys.ending_with(&key) } else { self.keys.starting_at(key) }
     }
@@ -130,6 +122,29 @@ impl Transaction {
     }
 
     pub async fn scan(&mut self, table: TableId, keys: Keys, purpose: Purpose, wait: Wait) -> Result<Scan, Error> {
+        self.start_scan(table, keys, purpose, wait, false).await
+    }
+
+    /// For a table whose entries move, as an index's do when a row changes, and could then be met twice or never. So
+    /// read committed keeps to its snapshot or fails, and repeatable read locks the range.
+    pub async fn scan_index(
+        &mut self,
+        table: TableId,
+        keys: Keys,
+        purpose: Purpose,
+        wait: Wait,
+    ) -> Result<Scan, Error> {
+        self.start_scan(table, keys, purpose, wait, true).await
+    }
+
+    async fn start_scan(
+        &mut self,
+        table: TableId,
+        keys: Keys,
+        purpose: Purpose,
+        wait: Wait,
+        moves: bool,
+    ) -> Result<Scan, Error> {
         self.open_table(table, purpose, wait).await?;
         let mode = match (purpose, &keys) {
             (Purpose::Read | Purpose::ForShare, _) => KeyMode::Shared,
@@ -137,8 +152,9 @@ impl Transaction {
             (_, Keys::One(_)) => KeyMode::Exclusive,
         };
         let (source, lock_each) = match self.source(purpose, wait)? {
+            Some(Source::AtOrAfter(snapshot)) if moves => (Source::At(snapshot), None),
             Some(source) => (source, None),
-            None if self.isolation == Isolation::RepeatableRead => (Source::Fresh, Some(mode)),
+            None if self.isolation == Isolation::RepeatableRead && !moves => (Source::Fresh, Some(mode)),
             None => {
                 self.lock_keys(table, keys.clone(), mode, wait).await?;
                 (Source::At(LATEST), None)

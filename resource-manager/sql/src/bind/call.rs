@@ -84,7 +84,7 @@ impl Binder<'_> {
                 }
                 _ => Err(no_operator(name, &[args[0].kind])),
             },
-            ("localtimestamp", 0) => now(Ambient::TransactionTime).cast(Type::TIMESTAMP),
+            ("localtimestamp" | "utc_timestamp", 0) => now(Ambient::TransactionTime).cast(Type::TIMESTAMP),
             ("current_date" | "curdate", 0) => now(Ambient::TransactionTime).cast(Type::Date),
             ("systimestamp" | "statement_timestamp", 0) => Ok(now(Ambient::StatementTime)),
             ("sysdate", 0) => self.call(
@@ -111,6 +111,7 @@ impl Binder<'_> {
                 let own = Some(args[0].kind).filter(|own| own.is_within(kind) && *own != Type::Unknown);
                 Ok(Typed::new(Op::NullIf, comparable(args)?, own.unwrap_or(kind)))
             }
+            ("isnull", 1) => Ok(is_null(args.remove(0))),
             ("if", 3) => case(None, vec![(args.remove(0), args.remove(0))], args.remove(0)),
             ("nvl2", 3) => case(None, vec![(is_null(args.remove(0)), args.remove(1))], args.remove(0)),
             // Oracle's, where NULL equals NULL.
@@ -130,6 +131,22 @@ impl Binder<'_> {
             ("mod", 2) => arithmetic(Arithmetic::Remainder, args.remove(0), args.remove(0)),
             ("date_add", 2) => arithmetic(Arithmetic::Add, args.remove(0), args.remove(0)),
             ("date_sub", 2) => arithmetic(Arithmetic::Subtract, args.remove(0), args.remove(0)),
+            // Oracle's, with its names for the units.
+            ("trunc", 2) if args[0].kind.is_time() => {
+                let unit = args[1].expr.as_constant().map(|it| it.to_string().to_uppercase());
+                let unit = match unit.as_deref().unwrap_or_default() {
+                    "YYYY" | "YEAR" | "YY" | "Y" => "year",
+                    "Q" => "quarter",
+                    "MM" | "MON" | "MONTH" => "month",
+                    "IW" => "week",
+                    "DD" | "DDD" => "day",
+                    "HH" | "HH24" => "hour",
+                    "MI" => "minute",
+                    _ => return Err(unsupported("trunc of a date to this unit")),
+                };
+                let kind = args[0].kind;
+                self.call("date_trunc", vec![constant(unit, Type::Text), args.remove(0)])?.cast(kind)
+            }
             ("locate", 2) => self.call("strpos", vec![args.remove(1), args.remove(0)]),
             ("age", 1) => self.call("age", vec![now(Ambient::TransactionTime).cast(Type::Date)?, args.remove(0)]),
             ("octet_length", 1) => plain_call(name, vec![args.remove(0).padded()]),
@@ -191,6 +208,7 @@ impl Binder<'_> {
             args => self.all(plain_arguments(args)?)?,
         };
         let mut order = &function.within_group;
+        refuse(&[(!order.is_empty() && aggregate != Aggregate::Join, "WITHIN GROUP for this aggregate")])?;
         for clause in &list.clauses {
             match clause {
                 FunctionArgumentClause::OrderBy(items) if order.is_empty() => order = items,
@@ -202,6 +220,9 @@ impl Binder<'_> {
             args.push(constant(if name == "group_concat" { "," } else { "" }, Type::Text));
         }
         let kinds: Vec<_> = args.iter().map(|it| it.kind).collect();
+        if args.iter().any(|arg| arg.expr.reads(|it| calls.iter().any(|(register, _)| *register == it))) {
+            return Err(misplaced());
+        }
         let signature = kinds.first().and_then(|&kind| aggregate.signature(kind));
         let signature = signature.filter(|_| args.len() == 1 + usize::from(aggregate == Aggregate::Join));
         let (input, kind) = signature.ok_or_else(|| no_operator(name, &kinds))?;
@@ -224,7 +245,8 @@ impl Binder<'_> {
         if !reads_own && self.scopes.iter().any(is_outer) {
             return Err(unsupported("an aggregate of only an outer query's columns"));
         }
-        let register = match calls.iter().find(|(_, known)| *known == call) {
+        let register = match calls.iter().find(|(_, known)| *known == call && !call.args.iter().any(Expr::is_volatile))
+        {
             Some(&(register, _)) => register,
             None => {
                 calls.push((self.register(format!("{name}(…)"))?, call));
@@ -266,7 +288,7 @@ fn sequence_name(mut arg: &ast::Expr) -> Result<String> {
         arg = expr;
     }
     let text = if let ast::Expr::Value(literal) = arg { literal.value.clone().into_string() } else { None };
-    match text.map(|text| parse::expression(&text)).transpose()? {
+    match text.filter(|text| text.len() < 1_000).map(|text| parse::expression(&text)).transpose()? {
         Some(ast::Expr::Identifier(name)) => Ok(name_of(&name)),
         Some(ast::Expr::CompoundIdentifier(parts)) => simple_name(&parts.into()),
         _ => Err(unsupported("naming a sequence by anything but a literal")),

@@ -95,7 +95,7 @@ impl Binder<'_> {
         self.search(search, |_, _| Ok(Effect::Delete))
     }
 
-    fn search(&mut self, search: Search, effect: impl FnOnce(&mut Self, &Table) -> Result<Effect>) -> Result<Write> {
+    fn search(&mut self, search: Search, effect: impl FnOnce(&mut Self, &Source) -> Result<Effect>) -> Result<Write> {
         refuse(&[(
             !search.table.joins.is_empty(),
             "JOIN after the table that is written, in place of FROM or USING,",
@@ -107,7 +107,7 @@ impl Binder<'_> {
         }
         let ((conditions, effect, order), columns) = self.within(from.columns, |binder| {
             let conditions = binder.conditions(search.condition, "WHERE")?;
-            Ok((conditions, effect(binder, &target.source.table)?, binder.sort_keys(search.order, &[])?))
+            Ok((conditions, effect(binder, &target.source)?, binder.sort_keys(search.order, &[])?))
         })?;
         target.columns = columns;
         let recheck = [from.logical.join_conditions(), conditions.clone()].concat();
@@ -119,8 +119,8 @@ impl Binder<'_> {
         Ok(Write { limit, repeats, ..self.write(target, &input, Some(recheck), clauses, None, search.returning)? })
     }
 
-    pub(super) fn assignments(&mut self, table: &Table, assignments: &[ast::Assignment]) -> Result<Effect> {
-        let (mut names, mut values) = (Vec::new(), Vec::new());
+    pub(super) fn assignments(&mut self, target: &Source, assignments: &[ast::Assignment]) -> Result<Effect> {
+        let (table, mut names, mut values) = (&*target.table, Vec::new(), Vec::new());
         for ast::Assignment { target, value } in assignments {
             match (target, value) {
                 (AssignmentTarget::ColumnName(name), value) => {
@@ -144,7 +144,7 @@ impl Binder<'_> {
             };
             Ok((position, value))
         };
-        positions(table, &names, values.len())?
+        positions(target, &names, values.len())?
             .into_iter()
             .zip(values)
             .map(assignment)
@@ -160,7 +160,7 @@ impl Binder<'_> {
             None => None,
         };
         let (mut target, source) = (self.target_factor(&merge.table)?, self.factor(&merge.source, &[])?);
-        let (table, source_columns) = (target.source.table.clone(), source.columns.clone());
+        let (table, source_columns) = (target.source.clone(), source.columns.clone());
         let From { logical, columns, .. } =
             self.join(source, JoinKind::Inner, target.as_from(), &JoinConstraint::None)?;
         let (on, columns) = self.within(columns, |binder| binder.conditions(Some(&merge.on), "ON"))?;
@@ -177,7 +177,8 @@ impl Binder<'_> {
         Ok(Write { repeats: Repeats::Refuse, ..write })
     }
 
-    fn merge_clause(&mut self, table: &Table, clause: &ast::MergeClause) -> Result<Clause> {
+    fn merge_clause(&mut self, target: &Source, clause: &ast::MergeClause) -> Result<Clause> {
+        let table = &*target.table;
         let matched = clause.clause_kind == MergeClauseKind::Matched;
         // Oracle puts the condition after the action.
         let (effect, trailing) = match (&clause.action, matched) {
@@ -188,13 +189,13 @@ impl Binder<'_> {
                     update @ ast::MergeUpdateExpr { kind: MergeUpdateKind::Set(set), delete_predicate: None, .. },
                 ),
                 true,
-            ) => (self.assignments(table, set)?, &update.update_predicate),
+            ) => (self.assignments(target, set)?, &update.update_predicate),
             (
                 MergeAction::Insert(insert @ ast::MergeInsertExpr { kind: MergeInsertKind::Values(values), .. }),
                 false,
             ) if values.rows.len() == 1 => {
                 let row = &values.rows[0].content;
-                let positions = positions(table, &insert.columns, row.len())?;
+                let positions = positions(target, &insert.columns, row.len())?;
                 let row = self.listed_row(table, &positions, row, false)?;
                 (self.new_row(table, positions.into_iter().zip(row).collect())?, &insert.insert_predicate)
             }
@@ -268,7 +269,7 @@ impl Binder<'_> {
         while let Some(next) = written.get(done).cloned() {
             // What a cascade does to a table is not worked out, so it may be anything.
             let is_cascade = done > 0;
-            for key in next.foreign_keys.iter().filter(|key| is_cascade || sets(&key.columns)) {
+            for key in next.foreign_keys.iter().filter(|key| is_cascade || sets(&next.placing(key))) {
                 self.depend(schema.referred(key.parent)?.clone(), Purpose::Read);
             }
             let is_referred =

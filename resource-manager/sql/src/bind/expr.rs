@@ -51,12 +51,12 @@ pub fn case(operand: Option<Typed>, arms: Vec<(Typed, Typed)>, otherwise: Typed)
 }
 
 fn negated_if(negated: bool, condition: Expr) -> Typed {
-    Typed::boolean(if negated { condition.negated() } else { condition })
+    Typed::boolean(if negated { condition.folded().negated() } else { condition })
 }
 
 impl Binder<'_> {
     pub(super) fn expr(&mut self, expr: &Ast) -> Result<Typed> {
-        self.nested(1, |binder| match expr {
+        let bound = self.nested(1, |binder| match expr {
             Ast::Value(value) => binder.literal(&value.value),
             Ast::Nested(inner) => binder.expr(inner),
             Ast::BinaryOp { left, op, right } => binder.binary(left, op, right),
@@ -65,7 +65,8 @@ impl Binder<'_> {
             Ast::Identifier(name) => binder.identifier(None, name),
             Ast::CompoundIdentifier(parts) if parts.len() == 2 => binder.identifier(Some(&parts[0]), &parts[1]),
             other => binder.predicate(other),
-        })
+        })?;
+        Ok(Typed { expr: bound.expr.folded(), ..bound })
     }
 
     pub(super) fn condition(&mut self, expr: &Ast, clause: &str) -> Result<Expr> {
@@ -73,7 +74,11 @@ impl Binder<'_> {
     }
 
     pub(super) fn conditions(&mut self, expr: Option<&Ast>, clause: &str) -> Result<Vec<Expr>> {
-        Ok(expr.map(|expr| self.condition(expr, clause)).transpose()?.map(Expr::conjuncts).unwrap_or_default())
+        let conditions =
+            expr.map(|expr| self.condition(expr, clause)).transpose()?.map(Expr::conjuncts).unwrap_or_default();
+        // One that is never true spares the others, and their errors.
+        let never = conditions.iter().any(|it| it.as_constant().is_some_and(|it| *it != Value::Boolean(true)));
+        Ok(if never { vec![Expr::constant(false)] } else { conditions })
     }
 
     pub(super) fn all<'e>(&mut self, exprs: impl IntoIterator<Item = &'e Ast>) -> Result<Vec<Typed>> {
@@ -271,7 +276,12 @@ impl Binder<'_> {
             Ast::Extract { field, expr, .. } => {
                 ("extract", vec![constant(field.to_string().replace('\'', ""), Type::Text), self.expr(expr)?])
             }
-            Ast::Substring { expr, substring_from, substring_for, .. } => {
+            Ast::Substring { expr, substring_from, substring_for, shorthand, .. } => {
+                if !shorthand
+                    && matches!(substring_from.as_deref(), Some(Ast::Value(it)) if matches!(it.value, ast::Value::SingleQuotedString(_)))
+                {
+                    return Err(unsupported("SUBSTRING by a regular expression"));
+                }
                 let from = substring_from.as_ref().map_or(Ok(constant(1, Type::Int)), |it| self.expr(it))?;
                 ("substring", [vec![self.expr(expr)?, from], self.all(substring_for.as_deref())?].concat())
             }

@@ -101,7 +101,7 @@ impl Binder<'_> {
         is_right: bool,
         constraint: &JoinConstraint,
     ) -> Result<From> {
-        self.spend_join()?;
+        self.spend_joins(1)?;
         if left.logical.width() + right.logical.width() > RELATIONS_MAX {
             return Err(too_large());
         }
@@ -158,7 +158,7 @@ impl Binder<'_> {
         let (mut from, alias) = match factor {
             TableFactor::Derived { lateral: false, subquery, alias, sample: None } => {
                 let bound = self.query(subquery, lock_for(alias.as_ref().map(|it| name_of(&it.name)).as_deref()))?;
-                (From::of(self.as_relation(bound)?, None), alias)
+                (From::of(self.as_table(bound)?, None), alias)
             }
             TableFactor::Derived { lateral: true, .. } | TableFactor::Function { lateral: true, .. } => {
                 return Err(unsupported("LATERAL"));
@@ -166,9 +166,15 @@ impl Binder<'_> {
             TableFactor::NestedJoin { table_with_joins, alias } => {
                 (self.nested(1, |binder| binder.joins(table_with_joins, locks))?, alias)
             }
-            TableFactor::Table { name, alias, args: Some(args), with_ordinality: false, sample: None, .. } => {
-                (self.series(&simple_name(name)?, args, alias.as_ref())?, alias)
-            }
+            TableFactor::Table {
+                name,
+                alias,
+                args: Some(args),
+                with_ordinality: false,
+                sample: None,
+                with_hints,
+                ..
+            } if with_hints.is_empty() => (self.series(&simple_name(name)?, args, alias.as_ref())?, alias),
             _ => {
                 let (name, alias) = plain_table(factor)?;
                 let called = alias.as_ref().map(|it| name_of(&it.name));
@@ -271,7 +277,7 @@ impl Binder<'_> {
         let (ctes, outer_view) = (mem::take(&mut self.ctes), self.view.replace(view.clone()));
         let bound = self.query(&*parse::query(&view.query)?, lock)?;
         (self.scopes, self.ctes, self.view) = (scopes, ctes, outer_view);
-        self.as_relation(bound)
+        self.as_table(bound)
     }
 
     fn series(&mut self, name: &str, args: &ast::TableFunctionArgs, alias: Option<&ast::TableAlias>) -> Result<From> {

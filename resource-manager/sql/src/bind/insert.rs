@@ -8,12 +8,12 @@ use unanim_engine::{Purpose, TableId};
 use unanim_proto::{Error, SqlState};
 
 use super::change::Target;
-use super::scope::{Scope, Visible};
+use super::scope::{Scope, Visible, no_column};
 use super::{Binder, Bound, Typed, refuse, syntax};
 use crate::catalog::{Filler, Generation, Relation, Table};
 use crate::expr::{Expr, SequenceCall};
 use crate::parse::{self, name_of, simple_name};
-use crate::plan::{Action, Clause, Conflict, Effect, Logical, Operator, Query, Repeats, WaitClause, Write};
+use crate::plan::{Action, Clause, Conflict, Effect, Logical, Operator, Query, Repeats, Source, WaitClause, Write};
 use crate::value::Type;
 use crate::{Result, unsupported};
 
@@ -22,10 +22,19 @@ pub fn is_default(expr: &ast::Expr) -> bool {
 }
 
 /// The positions that `count` values go to.
-pub fn positions(table: &Table, names: &[ast::ObjectName], count: usize) -> Result<Vec<usize>> {
-    // Oracle puts the table's alias before a column.
-    let position = |name: &ast::ObjectName| {
-        table.position(&name.0.last().and_then(|it| it.as_ident()).map(name_of).unwrap_or_default())
+pub fn positions(target: &Source, names: &[ast::ObjectName], count: usize) -> Result<Vec<usize>> {
+    let table = &target.table;
+    let position = |name: &ast::ObjectName| match &name
+        .0
+        .iter()
+        .filter_map(|it| it.as_ident())
+        .map(name_of)
+        .collect::<Vec<_>>()[..]
+    {
+        [column] => table.position(column),
+        // MySQL and Oracle may put the table before it.
+        [qualifier, column] if *qualifier == target.alias => table.position(column),
+        _ => Err(no_column(&name.to_string())),
     };
     let mut positions = names.iter().map(position).collect::<Result<Vec<_>>>()?;
     if let Some(twice) = (1..positions.len()).find(|&at| positions[..at].contains(&positions[at])) {
@@ -61,8 +70,8 @@ impl Binder<'_> {
         let (mut input, given) = match insert.source.as_deref() {
             None => (Logical::unit(), Vec::new()),
             Some(query) => match plain_values(query) {
-                Some(values) => self.listed_rows(&table, &insert.columns, values, overrides)?,
-                None => self.selected_rows(&table, &insert.columns, query, overrides)?,
+                Some(values) => self.listed_rows(&target.source, &insert.columns, values, overrides)?,
+                None => self.selected_rows(&target.source, &insert.columns, query, overrides)?,
             },
         };
         if self.uses[first_use..].iter().any(|it| it.relation.id() == table.id) {
@@ -78,11 +87,11 @@ impl Binder<'_> {
 
     /// For CREATE TABLE AS.
     pub fn fill(mut self, table: &Arc<Table>, query: &ast::Query) -> Result<Query> {
-        let (input, given) = self.selected_rows(table, &[], query, false)?;
         let source = self.source(table, &table.name, Purpose::Write, WaitClause::None)?;
+        let (input, given) = self.selected_rows(&source, &[], query, false)?;
         let clause = Clause { matched: false, condition: None, effect: self.new_row(table, given)? };
         let write = self.write(Target { source, columns: Vec::new() }, &input, None, vec![clause], None, None)?;
-        Ok(self.finish(Action::Write(Box::new(write))))
+        Ok(Query { is_fill: true, ..self.finish(Action::Write(Box::new(write))) })
     }
 
     /// For ALTER TABLE: reads the rows of `old`, and makes each a row of `new`.
@@ -104,12 +113,13 @@ impl Binder<'_> {
 
     fn listed_rows(
         &mut self,
-        table: &Table,
+        target: &Source,
         names: &[ast::ObjectName],
         values: &ast::Values,
         overrides: bool,
     ) -> Result<(Logical, Vec<(usize, Expr)>)> {
-        let positions = positions(table, names, values.rows.first().map_or(0, |row| row.content.len()))?;
+        let (table, positions) =
+            (&*target.table, positions(target, names, values.rows.first().map_or(0, |row| row.content.len()))?);
         let mut rows = Vec::with_capacity(values.rows.len());
         for row in &values.rows {
             rows.push(self.listed_row(table, &positions, &row.content, overrides)?);
@@ -141,13 +151,13 @@ impl Binder<'_> {
 
     fn selected_rows(
         &mut self,
-        table: &Table,
+        target: &Source,
         names: &[ast::ObjectName],
         query: &ast::Query,
         overrides: bool,
     ) -> Result<(Logical, Vec<(usize, Expr)>)> {
         let mut bound = self.query(query, None)?;
-        let positions = positions(table, names, bound.fields.len())?;
+        let (table, positions) = (&*target.table, positions(target, names, bound.fields.len())?);
         for (field, &position) in bound.fields.iter_mut().zip(&positions) {
             let value = Typed { expr: mem::take(&mut field.value), kind: field.kind };
             (field.value, field.kind) =
@@ -232,7 +242,7 @@ impl Binder<'_> {
                 return Ok(Clause { matched: true, condition: None, effect: Effect::Nothing });
             };
             let condition = condition.map(|it| binder.condition(it, "WHERE")).transpose()?;
-            Ok(Clause { matched: true, condition, effect: binder.assignments(table, assignments)? })
+            Ok(Clause { matched: true, condition, effect: binder.assignments(&target.source, assignments)? })
         })?;
         Ok(Some(Conflict { arbiters: arbiters(table, arbiter)?, excluded, clause }))
     }

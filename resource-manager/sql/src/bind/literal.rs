@@ -19,6 +19,7 @@ pub fn null() -> Typed {
 
 /// Of the narrowest of INT, BIGINT and NUMERIC that holds it.
 pub fn number(digits: &str) -> Result<Typed> {
+    let digits = &*digits.replace('_', "");
     if let Ok(integer) = digits.parse::<i64>() {
         return Ok(constant(integer, if i32::try_from(integer).is_ok() { Type::Int } else { Type::BigInt }));
     }

@@ -43,7 +43,7 @@ const QUERY_DEPTH: usize = 6;
 pub struct Budget {
     /// Expressions and registers.
     pub nodes: usize,
-    /// Joins, subqueries and set operations, each of which can make the plan deeper.
+    /// Joins, subqueries and set operations, each of which can make the plan deeper. Running it recurses that deep.
     pub joins: usize,
 }
 
@@ -75,12 +75,19 @@ pub struct Binder<'a> {
     /// Every read of a register so far, from which a subquery learns what it needs of the queries around it.
     reads: Vec<Register>,
     volatile_calls: usize,
+    /// How often a volatile WITH query has been named.
+    volatile_ctes: usize,
+    /// Set while a WITH query is bound for the second time or later.
+    is_rebinding: bool,
     uses: Vec<Use>,
     /// The relations that the text itself names, each with the registers of its columns by position.
     named: Vec<(Relation, Vec<Register>)>,
     subqueries: Vec<Arc<Subquery>>,
     rests_on_estimates: Cell<bool>,
 }
+
+/// The name and the type of a column.
+type Heading = (String, Type);
 
 /// A query, whose fields are yet to be computed from its rows.
 struct Bound {
@@ -103,6 +110,8 @@ impl<'a> Binder<'a> {
             registers: Vec::new(),
             reads: Vec::new(),
             volatile_calls: 0,
+            volatile_ctes: 0,
+            is_rebinding: false,
             uses: Vec::new(),
             named: Vec::new(),
             subqueries: Vec::new(),
@@ -140,12 +149,7 @@ impl<'a> Binder<'a> {
             ast::Statement::Update(update) => self.update(update)?,
             ast::Statement::Delete(delete) => self.delete(delete)?,
             ast::Statement::Merge(merge) => self.merge(merge)?,
-            other => {
-                let text = other.to_string();
-                let keywords =
-                    text.split(' ').take(3).take_while(|word| word.bytes().all(|it| it.is_ascii_uppercase()));
-                return Err(unsupported(format_args!("the statement {}", keywords.collect::<Vec<_>>().join(" "))));
-            }
+            _ => return Err(unsupported("this kind of statement")),
         };
         Ok(Action::Write(Box::new(write)))
     }
@@ -166,6 +170,7 @@ impl<'a> Binder<'a> {
             action,
             explain: None,
             uses: self.uses,
+            is_fill: false,
             registers: self.registers,
             subqueries: self.subqueries,
             parameters: self.parameters.to_vec(),
@@ -196,7 +201,7 @@ impl<'a> Binder<'a> {
     }
 
     /// The columns of a query, and what it names.
-    pub fn describe(mut self, query: &ast::Query) -> Result<(Vec<(String, Type)>, Vec<ViewSource>)> {
+    pub fn describe(mut self, query: &ast::Query) -> Result<(Vec<Heading>, Vec<ViewSource>)> {
         let fields = self.query(query, None)?.fields;
         let mut sources = Vec::<ViewSource>::new();
         for (relation, registers) in &self.named {
@@ -221,8 +226,8 @@ impl<'a> Binder<'a> {
         if self.spent > self.budget.nodes { Err(too_large()) } else { Ok(()) }
     }
 
-    fn spend_join(&mut self) -> Result<()> {
-        self.budget.joins = self.budget.joins.checked_sub(1).ok_or_else(too_large)?;
+    fn spend_joins(&mut self, count: usize) -> Result<()> {
+        self.budget.joins = self.budget.joins.checked_sub(count).ok_or_else(too_large)?;
         Ok(())
     }
 

@@ -141,6 +141,19 @@ impl Binder<'_> {
         Ok(register)
     }
 
+    /// For a FROM clause, where a column that nothing reads need not be computed.
+    pub(super) fn as_table(&mut self, bound: Bound) -> Result<Bound> {
+        let first = self.registers.len();
+        let is_needed: Vec<_> = bound.fields.iter().map(|field| field.value.is_volatile()).collect();
+        let bound = self.as_relation(bound)?;
+        for (field, is_needed) in bound.fields.iter().zip(is_needed) {
+            if let Some(computed) = field.value.as_column().filter(|&it| it >= first) {
+                self.registers[computed].is_read = is_needed;
+            }
+        }
+        Ok(bound)
+    }
+
     /// For another query to read from.
     pub(super) fn as_relation(&mut self, bound: Bound) -> Result<Bound> {
         let (names, kinds): (Vec<_>, Vec<_>) =
@@ -185,7 +198,7 @@ impl Binder<'_> {
         let arm = |binder: &mut Self, body| binder.nested(QUERY_DEPTH, |binder| binder.body(body, Tail::default()));
         let mut result = arm(self, left)?;
         for run in chain.chunk_by(|a, b| a.0 == SetOperator::Union && (a.0, a.1) == (b.0, b.1)) {
-            self.spend_join()?;
+            self.spend_joins(if run[0].0 == SetOperator::Union { 2 } else { 4 })?;
             let rest = run.iter().map(|(.., body)| arm(self, body)).collect::<Result<Vec<_>>>()?;
             result = self.combine(run[0].0, run[0].1, [result].into_iter().chain(rest).collect())?;
         }

@@ -6,7 +6,7 @@ use unanim_proto::{Error, SqlState};
 
 use super::from::From;
 use super::query::Tail;
-use super::scope::{find, no_table};
+use super::scope::{Visible, find, no_table};
 use super::{Binder, Bound, refuse, syntax};
 use crate::expr::{Expr, Op, Register};
 use crate::parse::{name_of, simple_name, types};
@@ -94,8 +94,17 @@ impl Binder<'_> {
     fn results(&mut self, select: &ast::Select, order: &[ast::OrderByExpr]) -> Result<Results> {
         let fields = self.fields(&select.projection)?;
         let on = if let Some(ast::Distinct::On(on)) = &select.distinct { &on[..] } else { &[] };
+        // As in MySQL, HAVING may name a field of the result, though a column of the input goes first.
+        let inputs = self.scope().columns.len();
+        for field in fields.iter().filter(|_| select.having.is_some()) {
+            if !self.scopes.iter().any(|scope| scope.columns.iter().any(|it| it.field.name == field.name)) {
+                self.scope().columns.push(Visible { table: None, field: field.clone(), needs_table: false });
+            }
+        }
+        let having = self.conditions(select.having.as_ref(), "HAVING")?;
+        self.scope().columns.truncate(inputs);
         Ok(Results {
-            having: self.conditions(select.having.as_ref(), "HAVING")?,
+            having,
             order: self.sort_keys(order, &fields)?,
             distinct_on: on.iter().map(|it| self.field_or_expr(it, &fields)).collect::<Result<_>>()?,
             fields,
@@ -105,6 +114,9 @@ impl Binder<'_> {
     pub(super) fn fields(&mut self, items: &[SelectItem]) -> Result<Vec<Field>> {
         let mut fields = Vec::new();
         for item in items {
+            if fields.len() > FIELDS_MAX {
+                break;
+            }
             let (table, options) = match item {
                 SelectItem::UnnamedExpr(expr) | SelectItem::ExprWithAlias { expr, .. } => {
                     let value = self.expr(expr)?;
@@ -146,6 +158,7 @@ impl Binder<'_> {
     /// A number or a bare name means a field of the result, if there is one.
     fn field_or_expr(&mut self, expr: &ast::Expr, fields: &[Field]) -> Result<Expr> {
         let field = match expr {
+            ast::Expr::Nested(inner) => return self.field_or_expr(inner, fields),
             ast::Expr::Identifier(name) => {
                 let mut named = fields.iter().filter(|field| field.name == name_of(name));
                 let first = named.next();
@@ -229,6 +242,10 @@ impl Binder<'_> {
             .iter()
             .flat_map(|it| if let ast::Expr::Tuple(members) = it { members } else { std::slice::from_ref(it) })
         {
+            let mut item = item;
+            while let ast::Expr::Nested(inner) = item {
+                item = inner;
+            }
             let is_input = matches!(item, ast::Expr::Identifier(name) if find(&self.scope().columns, None, &name_of(name))?.is_some());
             let key = self.field_or_expr(item, if is_input { &[] } else { fields })?;
             if key.reads(&is_aggregate) {

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use sqlparser::ast;
 
 use super::coerce::comparison_type;
-use super::{Binder, Bound, Typed, syntax};
+use super::{Binder, Bound, Typed, refuse, syntax};
 use crate::Result;
 use crate::expr::{ById, Comparison, Expr, Op, Register};
 use crate::plan::{Logical, Subquery, SubqueryKind};
@@ -16,26 +16,39 @@ struct Start {
     register: Register,
     reads: usize,
     volatile_calls: usize,
+    volatile_ctes: usize,
 }
 
 impl Binder<'_> {
     fn begin_subquery(&mut self, query: &ast::Query) -> Result<(Start, Bound)> {
-        self.spend_join()?;
-        let start =
-            Start { register: self.registers.len(), reads: self.reads.len(), volatile_calls: self.volatile_calls };
+        self.spend_joins(1)?;
+        let start = Start {
+            register: self.registers.len(),
+            reads: self.reads.len(),
+            volatile_calls: self.volatile_calls,
+            volatile_ctes: self.volatile_ctes,
+        };
         Ok((start, self.query(query, None)?))
     }
 
-    fn end_subquery(&mut self, start: Start, kind: SubqueryKind, logical: Logical, results: Vec<Register>) -> Op {
+    fn end_subquery(
+        &mut self,
+        start: Start,
+        kind: SubqueryKind,
+        logical: Logical,
+        results: Vec<Register>,
+    ) -> Result<Op> {
         let mut outer: Vec<_> = self.reads.drain(start.reads..).filter(|&it| it < start.register).collect();
         outer.sort_unstable();
         outer.dedup();
         self.reads.extend(&outer);
+        let reruns = !outer.is_empty() && self.volatile_ctes > start.volatile_ctes;
+        refuse(&[(reruns, "a correlated subquery of a WITH query that draws from a sequence or is random")])?;
         let (number, is_volatile) = (self.subqueries.len() + 1, self.volatile_calls > start.volatile_calls);
         let subquery =
             Arc::new(Subquery { number, kind, plan: self.plan(&logical), logical, results, outer, is_volatile });
         self.subqueries.push(subquery.clone());
-        Op::Subquery(ById(subquery))
+        Ok(Op::Subquery(ById(subquery)))
     }
 
     pub(super) fn scalar(&mut self, query: &ast::Query) -> Result<Typed> {
@@ -43,12 +56,12 @@ impl Binder<'_> {
         let [field] = &bound.fields[..] else { return Err(syntax("this subquery must have one column")) };
         let kind = field.kind.settled();
         let (logical, results) = self.in_registers(bound, &[kind])?;
-        Ok(Typed::new(self.end_subquery(start, SubqueryKind::Scalar, logical, results), [], kind))
+        Ok(Typed::new(self.end_subquery(start, SubqueryKind::Scalar, logical, results)?, [], kind))
     }
 
     pub(super) fn exists(&mut self, query: &ast::Query) -> Result<Expr> {
         let (start, bound) = self.begin_subquery(query)?;
-        Ok(Expr::new(self.end_subquery(start, SubqueryKind::Exists, bound.logical, Vec::new()), []))
+        Ok(Expr::new(self.end_subquery(start, SubqueryKind::Exists, bound.logical, Vec::new())?, []))
     }
 
     pub(super) fn any(&mut self, operand: &ast::Expr, comparison: Comparison, query: &ast::Query) -> Result<Expr> {
@@ -69,6 +82,6 @@ impl Binder<'_> {
         };
         let test = self.compare_rows(comparison, row(&operands), row(&results))?;
         let kind = SubqueryKind::Any { operands, test, is_equality: comparison == Comparison::EQUAL };
-        Ok(Expr::new(self.end_subquery(start, kind, logical, results), args))
+        Ok(Expr::new(self.end_subquery(start, kind, logical, results)?, args))
     }
 }

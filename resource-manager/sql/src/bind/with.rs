@@ -48,10 +48,12 @@ impl Binder<'_> {
                 return Err(Error::new(SqlState::DUPLICATE_ALIAS, format!("WITH names {name:?} twice")));
             }
             refuse(&[(definition.from.is_some(), "FROM after a WITH query")])?;
-            // Once here, for its mistakes. That also shows that it is shallow enough to be copied.
-            let uses = self.uses.len();
-            self.expand(definition, with.recursive)?;
-            self.uses.truncate(uses);
+            // Once here, for its mistakes, even if nothing names it.
+            if !self.is_rebinding {
+                let uses = self.uses.len();
+                self.expand(definition, with.recursive)?;
+                self.uses.truncate(uses);
+            }
             let meaning =
                 Meaning::Query { definition: Rc::new(definition.clone()), recursive: with.recursive, volatile_uses: 0 };
             self.ctes.push(Cte { name, meaning, scopes: self.scopes.len() });
@@ -74,14 +76,15 @@ impl Binder<'_> {
             _ => return Err(bad_recursion(name)),
         };
         let (hidden_scopes, hidden_ctes) = (self.scopes.split_off(*scopes), self.ctes.split_off(at));
-        let volatile_calls = self.volatile_calls;
+        let (volatile_calls, was_rebinding) = (self.volatile_calls, mem::replace(&mut self.is_rebinding, true));
         let bound = self.expand(&definition, recursive)?;
+        self.is_rebinding = was_rebinding;
         self.scopes.extend(hidden_scopes);
         self.ctes.extend(hidden_ctes);
         if let Meaning::Query { volatile_uses, .. } = &mut self.ctes[at].meaning
             && self.volatile_calls > volatile_calls
         {
-            *volatile_uses += 1;
+            (*volatile_uses, self.volatile_ctes) = (*volatile_uses + 1, self.volatile_ctes + 1);
             refuse(&[(*volatile_uses > 1, "naming a WITH query twice that draws from a sequence or is random")])?;
         }
         let is_fenced = definition.materialized == Some(ast::CteAsMaterialized::Materialized);
@@ -106,7 +109,7 @@ impl Binder<'_> {
             _ => self.query(query, None)?,
         };
         self.ctes.truncate(at);
-        let mut bound = self.as_relation(bound)?;
+        let mut bound = self.as_table(bound)?;
         super::from::rename(&mut bound.fields, &definition.alias)?;
         Ok(bound)
     }
@@ -118,7 +121,7 @@ impl Binder<'_> {
         step: &SetExpr,
         keeps_all: bool,
     ) -> Result<Bound> {
-        self.spend_join()?;
+        self.spend_joins(1)?;
         let (at, mut start) = (self.ctes.len() - 1, self.body(start, Tail::default())?);
         super::from::rename(&mut start.fields, alias)?;
         let (names, kinds): (Vec<_>, Vec<_>) =

@@ -160,7 +160,7 @@ impl Schema {
     }
 
     pub fn by_id(&self, id: TableId) -> Option<&Relation> {
-        if is_temporary(id) { &self.temporary } else { &*self.shared }.by_id(id)
+        if is_temporary(id) { &self.temporary } else { &self.shared }.by_id(id)
     }
 
     /// For an id that a definition holds.

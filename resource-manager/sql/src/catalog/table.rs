@@ -171,6 +171,23 @@ impl Table {
         self.unique_indexes().find(|index| index.positions().eq(key.parent_columns.iter().copied()))
     }
 
+    /// The index that finds the rows with some value of one of its foreign keys. Failing one, all rows are read.
+    pub fn finder(&self, key: &ForeignKey) -> Option<&Index> {
+        let serves = |index: &&Index| {
+            index
+                .columns
+                .get(..key.columns.len())
+                .is_some_and(|first| first.iter().all(|it| key.columns.contains(&it.position)))
+        };
+        self.all_indexes().find(serves)
+    }
+
+    /// The columns that decide which parent a row has, and where that parent would look for it.
+    pub fn placing(&self, key: &ForeignKey) -> Vec<usize> {
+        let indexed = self.finder(key).into_iter().chain([&self.primary]).flat_map(Index::positions);
+        key.columns.iter().copied().chain(indexed).collect()
+    }
+
     pub fn encode_row(&self, row: &[Value]) -> Result<Bytes> {
         within(row::encode(row), ROW_BYTES_MAX, format_args!("a row of table {:?}", self.name))
     }

@@ -10,6 +10,7 @@ use bytes::Bytes;
 use unanim_engine::{KeyMode, KeyRange, Keys, Purpose, Row, Scan, TableId, Wait};
 use unanim_proto::{Error, SqlState, Value};
 
+use super::hash_table::HashTable;
 use super::spool::{Reader, Spool};
 use super::writer::{Change, Writer, vanished_key};
 use super::{Execution, Result, unreadable_spill};
@@ -26,6 +27,8 @@ pub struct Unchecked {
     all: Spool,
     /// Those whose cascades have not run yet.
     fresh: Option<Spool>,
+    /// The cells that the statement has set. They hold new keys, so a cascade must not take them for old ones.
+    set: HashTable,
 }
 
 /// A foreign key with its two tables.
@@ -44,11 +47,18 @@ fn pick(row: &[Value], positions: &[usize]) -> Vec<Value> {
     positions.iter().map(|&position| row[position].clone()).collect()
 }
 
-/// The parent key that a change makes a row refer to. One with a NULL refers to nothing.
-pub fn new_reference(key: &ForeignKey, [old, new]: &[Option<Vec<Value>>; 2]) -> Option<Vec<Value>> {
-    let values = pick(new.as_ref()?, &key.columns);
-    let is_unchanged = old.as_ref().is_some_and(|old| pick(old, &key.columns) == values);
-    (!is_unchanged && !values.iter().any(is_null)).then_some(values)
+/// The parent key that a change must hold in place. One with a NULL refers to nothing.
+///
+/// That goes also for a row that keeps its parent and only moves, since a search for it could miss it meanwhile.
+pub fn new_reference(table: &Table, key: &ForeignKey, [old, new]: &[Option<Vec<Value>>; 2]) -> Option<Vec<Value>> {
+    let new = new.as_ref()?;
+    let stays = old.as_ref().is_some_and(|old| table.placing(key).into_iter().all(|at| old[at] == new[at]));
+    Some(pick(new, &key.columns)).filter(|values| !stays && !values.iter().any(is_null))
+}
+
+/// Names one column of one row.
+fn cell(table: &Table, key: &[u8], position: usize) -> Vec<u8> {
+    [&table.id.to_le_bytes(), &position.to_le_bytes(), key].concat()
 }
 
 /// The next change to this table.
@@ -113,18 +123,11 @@ struct Children<'a> {
 
 impl<'a> Children<'a> {
     fn new(link: Link<'a>, vanished: &Vanished) -> Self {
-        let columns = &link.key.columns;
-        let order = |index: &Index| -> Option<Vec<usize>> {
-            index
-                .columns
-                .get(..columns.len())?
-                .iter()
-                .map(|it| columns.iter().position(|&column| column == it.position))
-                .collect()
-        };
-        let Some((index, order)) = link.child.all_indexes().find_map(|index| Some((index, order(index)?))) else {
+        let Some(index) = link.child.finder(link.key) else {
             return Self { link, index: &link.child.primary, ranges: vec![Keys::ALL], scan: None };
         };
+        let order: Vec<_> =
+            index.positions().filter_map(|it| link.key.columns.iter().position(|&own| own == it)).collect();
         let range = |(old, _): &(Vec<Value>, _)| {
             let start = index.prefix(order.iter().map(|&at| &old[at]));
             Keys::Range(KeyRange { end: Some(key::after(&start)), start: start.into() })
@@ -163,12 +166,30 @@ impl<'a> Execution<'a> {
         tables.into_iter().flat_map(|table| table.foreign_keys.iter().map(move |key| (&**table, key))).collect()
     }
 
-    pub(super) async fn check_later(&mut self, table: &Table, change: &Change) -> Result<()> {
+    pub(super) async fn check_later(
+        &mut self,
+        table: &Table,
+        change: &Change,
+        [old, new]: &[Option<Vec<Value>>; 2],
+    ) -> Result<()> {
         let mut record = table.id.to_le_bytes().to_vec();
         change.encode(&mut record);
-        let unchecked =
-            self.unchecked.get_or_insert_with(|| Unchecked { all: Spool::new(&self.workspace), fresh: None });
+        let unchecked = self.unchecked.get_or_insert_with(|| Unchecked {
+            all: Spool::new(&self.workspace),
+            fresh: None,
+            set: HashTable::new(&self.workspace),
+        });
         unchecked.all.push(&record).await?;
+        // Only where the parent is written too can a cascade come to this row.
+        let is_written = |id| self.query.uses.iter().any(|it| it.relation.id() == id && it.purpose == Purpose::Write);
+        let followed = table.foreign_keys.iter().filter(|key| key.on_update.writes() && is_written(key.parent));
+        if let (Some((key, _)), Some(new)) = (&change.new, new) {
+            for &at in
+                followed.flat_map(|key| &key.columns).filter(|&&at| old.as_ref().is_none_or(|old| old[at] != new[at]))
+            {
+                unchecked.set.insert(&cell(table, key, at), "following changed keys")?;
+            }
+        }
         if change.old.is_some() {
             unchecked.fresh.get_or_insert_with(|| Spool::new(&self.workspace)).push(&record).await?;
         }
@@ -212,7 +233,16 @@ impl<'a> Execution<'a> {
             let mut children = Children::new(link, &vanished);
             while let Some(found) = children.next(self, &vanished).await? {
                 let Some(row) = self.transaction.claim(found, Purpose::Write, wait).await? else { continue };
-                let Some((_, replacement)) = vanished.get(&link.reference(&row)?) else { continue };
+                let Some((old, replacement)) = vanished.get(&link.reference(&row)?) else { continue };
+                let is_set = |at| {
+                    self.unchecked.as_ref().is_some_and(|it| it.set.find(&cell(link.child, &row.key, at)).is_some())
+                };
+                let changed = |new: &Vec<_>| {
+                    link.key.columns.iter().zip(old.iter().zip(new)).any(|(&at, (old, new))| old != new && is_set(at))
+                };
+                if replacement.as_ref().is_some_and(changed) {
+                    continue;
+                }
                 let mut values = link.child.decode(&row.value)?;
                 let cascades = link.action(replacement) == OnChange::Cascade;
                 for (at, &position) in link.key.columns.iter().enumerate() {
@@ -254,7 +284,8 @@ impl<'a> Execution<'a> {
     async fn require_parents(&mut self, link: Link<'a>, mut changes: Reader) -> Result<()> {
         let (mut known, limit) = (BTreeSet::new(), self.lock_timeout());
         while let Some(change) = next_change(&mut changes, link.child.id).await? {
-            let (Some(values), Some((child_key, _))) = (new_reference(link.key, &change.rows(link.child)?), change.new)
+            let (Some(values), Some((child_key, _))) =
+                (new_reference(link.child, link.key, &change.rows(link.child)?), change.new)
             else {
                 continue;
             };

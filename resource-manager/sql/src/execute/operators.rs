@@ -99,7 +99,7 @@ impl Cursor for Project<'_> {
             return Ok(false);
         }
         let mut size = RowSize::default();
-        for (register, expr) in self.computed {
+        for (register, expr) in self.computed.iter().filter(|(register, _)| x.query.registers[*register].is_read) {
             x.registers[*register] = size.add(x.value(expr).await?)?;
         }
         Ok(true)

@@ -48,8 +48,10 @@ impl<'p> Scan<'p> {
             }
             let Some(keys) = self.keys.as_mut().and_then(Vec::pop) else { return Ok(None) };
             let wait = source.wait.or(x.lock_timeout());
-            let scan = x.transaction.scan(access.index().storage, keys, source.purpose, wait).await?;
-            let scan = if access.secondary.is_some() { scan.in_one_snapshot() } else { scan };
+            let scan = match access.secondary {
+                Some(_) => x.transaction.scan_index(access.index().storage, keys, source.purpose, wait).await?,
+                None => x.transaction.scan(access.index().storage, keys, source.purpose, wait).await?,
+            };
             self.scan = Some(if access.backwards { scan.backwards() } else { scan });
         }
     }

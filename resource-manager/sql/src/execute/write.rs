@@ -148,6 +148,11 @@ impl Progress<'_> {
                 let Some(clause) = x.choose(std::slice::from_ref(&conflict.clause), true).await? else { return Ok(()) };
                 let updated = x.new_row(table, &clause.effect, Some(&old)).await?;
                 self.change(x, Some(old), updated).await?;
+                // MySQL's form may change the row again, so its children must have followed by then.
+                if self.write.repeats == Repeats::Allow {
+                    self.writer.flush(x).await?;
+                    x.enforce_foreign_keys().await?;
+                }
             }
         }
         self.writer.flush(x).await

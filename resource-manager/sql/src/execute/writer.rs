@@ -196,12 +196,13 @@ impl<'t> Writer<'t> {
                     owners.push(change);
                 }
             }
-            let sets_key = |key: &crate::catalog::ForeignKey| super::foreign_keys::new_reference(key, &rows).is_some();
+            let sets_key =
+                |key: &crate::catalog::ForeignKey| super::foreign_keys::new_reference(self.table, key, &rows).is_some();
             if self.has_keys_to_check
                 && (self.table.foreign_keys.iter().any(sets_key)
                     || self.referred.iter().any(|it| vanished_key(it, &rows).is_some()))
             {
-                x.check_later(self.table, change).await?;
+                x.check_later(self.table, change, &rows).await?;
             }
             growth += i64::from(change.new.is_some()) - i64::from(change.old.is_some());
         }

@@ -6,6 +6,7 @@
 
 mod display;
 mod eval;
+mod fold;
 
 use std::cmp::Ordering;
 use std::sync::Arc;
@@ -21,10 +22,19 @@ use crate::value::arithmetic::Arithmetic;
 
 pub type Register = usize;
 
-#[derive(Debug, Clone, PartialEq)]
+#[derive(Debug, Clone)]
 pub struct Expr {
     pub op: Op,
     pub args: Vec<Expr>,
+}
+
+impl PartialEq for Expr {
+    /// `1.0` and `1.00` are equal values, but give results of different scales.
+    fn eq(&self, other: &Self) -> bool {
+        let scale =
+            |expr: &Self| if let Op::Constant(Value::Decimal(it)) = &expr.op { it.fractional_digit_count() } else { 0 };
+        self.op == other.op && scale(self) == scale(other) && self.args == other.args
+    }
 }
 
 #[derive(Debug, Clone, PartialEq)]
@@ -149,7 +159,7 @@ impl Expr {
     }
 
     pub fn negated(self) -> Self {
-        Self::new(Op::Not, [self])
+        Self::new(Op::Not, [self]).folded()
     }
 
     pub fn as_column(&self) -> Option<Register> {

@@ -68,8 +68,8 @@ enum Piece<'a> {
 
 fn pieces(mut rest: &str) -> Result<Vec<Piece<'_>>> {
     // Longest first, where one starts another. The last few are refused rather than printed as text.
-    const FIELDS: &str = "FM YYYY IYYY YY MONTH MON MM MI MS DDD DD DAY DY D HH24 HH12 HH SSSS SS US FF1 FF2 FF3 FF4 FF5 \
-        FF6 FF AM PM Q IW ID WW TZH TZM TZ OF TH CC RM RR BC AD Y I J W";
+    const FIELDS: &str = "FM YYYY IYYY YY MONTH MON MM MI MS DDD DD DAY DY D HH24 HH12 HH SSSSS SSSS SS US FF1 FF2 FF3 FF4 FF5 \
+        FF6 FF AM PM Q IW ID WW TZH TZM TZ OF FX TH CC RM RR BC AD Y I J W";
     let (mut pieces, mut bare) = (Vec::new(), false);
     while let Some(first) = rest.chars().next() {
         let starts = |field: &&str| rest.get(..field.len()).is_some_and(|it| it.eq_ignore_ascii_case(field));
@@ -134,7 +134,7 @@ fn write_time(at: NaiveDateTime, pattern: &str) -> Result<String> {
             "AM" | "PM" => name(if at.hour12().0 { "PM" } else { "AM" }, 2),
             "MI" => number(at.minute(), 2),
             "SS" => number(at.second(), 2),
-            "SSSS" => at.num_seconds_from_midnight().to_string(),
+            "SSSS" | "SSSSS" => at.num_seconds_from_midnight().to_string(),
             "MS" => fraction(3),
             "US" | "FF" => fraction(6),
             "TZ" => name("UTC", 3),

@@ -24,6 +24,8 @@ pub const FUNCTIONS: &[Function] = &[
     strict(&["year"], FIELD, |a| extract("year", &a[0])),
     strict(&["month"], FIELD, |a| extract("month", &a[0])),
     strict(&["day", "dayofmonth"], FIELD, |a| extract("day", &a[0])),
+    strict(&["hour"], FIELD, |a| extract("hour", &a[0])),
+    strict(&["minute"], FIELD, |a| extract("minute", &a[0])),
     strict(&["date"], &[(&[PLAIN], Date), (&[ZONED], Date)], |a| Ok(a[0].clone())),
     strict(&["date_trunc"], &[(&[Text, ZONED], ZONED), (&[Text, PLAIN], PLAIN)], |a| {
         truncate(text(&a[0]), timestamp(&a[1]))

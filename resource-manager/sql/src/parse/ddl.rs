@@ -22,7 +22,7 @@ pub fn parse(words: &mut Words) -> Result<Option<Ddl>> {
         let names = words.list(Words::relation)?;
         let restart = words.choose(&[("RESTART IDENTITY", true), ("CONTINUE IDENTITY", false)]);
         Ddl::Truncate { names, restart, cascade: cascade(words) }
-    } else if words.take("RENAME TABLE") {
+    } else if words.take("RENAME TABLE") || words.take("RENAME") {
         let name = words.relation()?;
         words.expect("TO")?;
         Ddl::AlterTable { name, if_exists: false, alterations: vec![Alteration::Rename(words.relation()?)] }
@@ -167,7 +167,12 @@ pub fn sequence_options(words: &mut Words) -> Result<SequenceOptions> {
         } else if any(&["MINVALUE"]) {
             options.min = Some(Some(words.integer()?));
         } else if any(&["MAXVALUE"]) {
-            options.max = Some(Some(words.integer()?));
+            // Oracle's own maximum has 28 digits.
+            options.max = Some(if words.take_token(&Token::Number("9".repeat(28), false)) {
+                None
+            } else {
+                Some(words.integer()?)
+            });
         } else if any(&["NO MINVALUE", "NOMINVALUE"]) {
             options.min = Some(None);
         } else if any(&["NO MAXVALUE", "NOMAXVALUE"]) {

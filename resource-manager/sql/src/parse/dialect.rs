@@ -49,6 +49,10 @@ impl Dialect for Unanim {
         false
     }
 
+    fn supports_left_associative_joins_without_parens(&self) -> bool {
+        false
+    }
+
     fn is_interval_qualifier(&self, keyword: Keyword) -> bool {
         keyword == Keyword::WEEK || POSTGRES.is_interval_qualifier(keyword)
     }
@@ -71,12 +75,12 @@ impl Dialect for Unanim {
         supports_empty_projections,
         supports_filter_during_aggregation,
         supports_group_by_expr,
-        supports_insert_set,
         supports_insert_table_alias,
         supports_limit_comma,
         supports_listen_notify,
         supports_nested_comments,
         supports_notnull_operator,
+        supports_numeric_literal_underscores,
         supports_order_by_using_operator,
         supports_outer_join_operator,
         supports_string_escape_constant,

@@ -11,6 +11,7 @@ mod words;
 use std::time::Duration;
 
 use sqlparser::ast::{self, Ident};
+use sqlparser::dialect::{Dialect, MySqlDialect, OracleDialect};
 use sqlparser::parser::{Parser, ParserError};
 use sqlparser::tokenizer::{Token, TokenWithSpan, Tokenizer};
 use unanim_engine::Mode;
@@ -23,15 +24,22 @@ use crate::{Control, Result, unsupported};
 
 const STATEMENT_BYTES_MAX: usize = 8 << 20;
 
+/// A syntax tree takes some hundred bytes for each.
+const TOKENS_MAX: usize = 1_000_000;
+
 /// How deep parentheses and the like may nest.
 const NESTING_MAX: usize = 250;
 
 /// A node has one schema, under PostgreSQL's name for the default.
 const ONLY_SCHEMA: &str = "public";
 
+const OTHER_STATEMENTS: &str = "CALL CLOSE CLUSTER COMMENT COPY DEALLOCATE DECLARE DISCARD DO EXECUTE FETCH GRANT LISTEN LOAD \
+    NOTIFY OPTIMIZE PREPARE REFRESH REINDEX REPLACE RESET REVOKE TABLE USE VACUUM";
+
 /// Words that start a clause of DDL in other databases, where `sqlparser` may not know it.
-const CLAUSES_ELSEWHERE: &str = "COLLATE COMMENT COMPRESSION DEFERRABLE DISABLE ENABLE EXCLUDE FULLTEXT INCLUDE INHERITS \
-    INITIALLY LIKE MATCH NULLS OWNED PARTITION STORAGE TABLESPACE UNSIGNED USING WITH";
+const CLAUSES_ELSEWHERE: &str = "AFTER COLLATE COMMENT COMPRESSION DEFERRABLE DISABLE ENABLE EXCLUDE FIRST FULLTEXT INCLUDE INHERITS \
+    INITIALLY LIKE MATCH NOLOGGING NOVALIDATE NULLS ONLINE ORGANIZATION OWNED PARTITION PCTFREE REUSE STORAGE TABLESPACE \
+    UNSIGNED USING WITH ZEROFILL";
 
 pub enum Parsed {
     Tree(Tree),
@@ -72,13 +80,14 @@ pub fn parse(sql: &str, names: &[String]) -> Result<Parsed> {
         return Ok(parsed);
     }
     tokens::check_chains(&tokens)?;
+    tokens::respell(&mut tokens);
     let mut words = Words::new(&tokens);
     match ddl::parse(&mut words) {
         Ok(None) => {}
         Ok(Some(ddl)) => return Ok(Parsed::Ddl(ddl)),
         // If the statement is valid in some dialect, we stopped at a clause that we lack.
         Err(error) => {
-            let is_known = words.keyword().is_some_and(|word| CLAUSES_ELSEWHERE.split(' ').any(|it| it == word));
+            let is_known = CLAUSES_ELSEWHERE.split(' ').any(|it| words.sees(it));
             let is_valid = error.sqlstate() == SqlState::SYNTAX
                 && (is_known || whole(tokens.clone(), Parser::parse_statement).is_ok());
             return Err(if is_valid {
@@ -89,20 +98,53 @@ pub fn parse(sql: &str, names: &[String]) -> Result<Parsed> {
         }
     }
     let explain = explain(&mut words)?;
+    if !["SELECT", "WITH", "VALUES", "INSERT", "UPDATE", "DELETE", "MERGE"].iter().any(|it| words.sees(it))
+        && !words.sees_token(&Token::LParen)
+    {
+        let known = OTHER_STATEMENTS.split(' ').find(|it| words.sees(it));
+        return Err(
+            known.map_or_else(|| words.expected("a statement"), |it| unsupported(format_args!("the statement {it}")))
+        );
+    }
     tokens.drain(..tokens.len() - words.left());
+
     let wait = tokens::rewrite_locking_clauses(&mut tokens)?;
     let parameters = tokens::number_parameters(&mut tokens, names)?;
-    Ok(Parsed::Tree(Tree { statement: Box::new(whole(tokens, Parser::parse_statement)?), parameters, wait, explain }))
+    let statement = whole(tokens, Parser::parse_statement).map_err(|error| of_another_dialect(sql, error))?;
+    Ok(Parsed::Tree(Tree { statement: Box::new(statement), parameters, wait, explain }))
+}
+
+/// What MySQL or Oracle would take is no mistake, but something that we lack.
+fn of_another_dialect(sql: &str, error: Error) -> Error {
+    let is_valid = |dialect: &dyn Dialect| {
+        Parser::new(dialect)
+            .with_recursion_limit(NESTING_MAX)
+            .try_with_sql(sql)
+            .and_then(|mut it| it.parse_statements())
+            .is_ok()
+    };
+    match error.message().rsplit_once("found: ") {
+        Some((_, place)) if is_valid(&MySqlDialect {}) || is_valid(&OracleDialect {}) => {
+            unsupported(format_args!("the syntax around {place}"))
+        }
+        _ => error,
+    }
 }
 
 /// For the text of a constraint or a default.
 pub fn expression(text: &str) -> Result<ast::Expr> {
-    whole(tokenize(text)?, Parser::parse_expr)
+    stored(text, Parser::parse_expr)
 }
 
 /// For the text of a view.
 pub fn query(text: &str) -> Result<Box<ast::Query>> {
-    whole(tokenize(text)?, Parser::parse_query)
+    stored(text, Parser::parse_query)
+}
+
+fn stored<T>(text: &str, rule: Rule<T>) -> Result<T> {
+    let mut tokens = tokenize(text)?;
+    tokens::respell(&mut tokens);
+    whole(tokens, rule)
 }
 
 fn explain(words: &mut Words) -> Result<Option<Explain>> {
@@ -152,6 +194,8 @@ fn tokenize(sql: &str) -> Result<Vec<TokenWithSpan>> {
     while tokens.pop_if(|it| it.token == Token::SemiColon).is_some() {}
     if tokens.is_empty() {
         Err(Error::new(SqlState::SYNTAX, "the statement is empty"))
+    } else if tokens.len() > TOKENS_MAX {
+        Err(Error::new(SqlState::LIMIT_EXCEEDED, format!("a statement may have {TOKENS_MAX} words, values and signs")))
     } else if tokens.iter().any(|it| it.token == Token::SemiColon) {
         Err(Error::new(SqlState::SYNTAX, "send one statement at a time"))
     } else {

@@ -16,7 +16,10 @@ use crate::{Result, unsupported};
 
 /// A column or a constraint.
 pub fn element(words: &mut Words) -> Result<Alteration> {
-    let name = words.take("CONSTRAINT").then(|| words.name()).transpose()?;
+    // MySQL lets the name out.
+    let is_named =
+        words.take("CONSTRAINT") && !["PRIMARY KEY", "FOREIGN KEY", "UNIQUE", "CHECK"].iter().any(|it| words.sees(it));
+    let name = is_named.then(|| words.name()).transpose()?;
     if let Some(constraint) = constraint(words, name.clone(), None)? {
         return Ok(constraint);
     }
@@ -177,10 +180,14 @@ pub fn alteration(words: &mut Words) -> Result<Vec<Alteration>> {
     } else if any(words, &["DROP CONSTRAINT", "DROP FOREIGN KEY", "DROP CHECK", "DROP INDEX", "DROP KEY"]) {
         removal(words).map(|(name, removal)| Alteration::Drop(Some(name), removal))?
     } else if any(words, &["DROP COLUMN", "DROP"]) {
+        if words.sees_token(&Token::LParen) {
+            return words
+                .parenthesized(|words| words.name().map(|name| Alteration::DropColumn(name, Removal::default())));
+        }
         removal(words).map(|(name, removal)| Alteration::DropColumn(name, removal))?
     } else if words.take("RENAME TO") {
         Alteration::Rename(words.relation()?)
-    } else if any(words, &["RENAME CONSTRAINT", "RENAME INDEX"]) {
+    } else if any(words, &["RENAME CONSTRAINT", "RENAME INDEX", "RENAME KEY"]) {
         renaming(words).map(|(from, to)| Alteration::RenameConstraint(from, to))?
     } else if any(words, &["RENAME COLUMN", "RENAME"]) {
         renaming(words).map(|(from, to)| Alteration::RenameColumn(from, to))?

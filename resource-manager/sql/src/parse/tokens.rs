@@ -67,24 +67,78 @@ pub fn check_chains(tokens: &[TokenWithSpan]) -> Result<()> {
     Ok(())
 }
 
-/// Takes Oracle's `WAIT n` out of a locking clause, and respells the locking clauses that the parser lacks.
-pub fn rewrite_locking_clauses(tokens: &mut Vec<TokenWithSpan>) -> Result<Option<Duration>> {
-    const SPELLINGS: &[(&str, (usize, &str))] =
-        &[("LOCK IN SHARE MODE", (4, "SHARE")), ("FOR KEY SHARE", (3, "SHARE")), ("FOR NO KEY UPDATE", (4, "UPDATE"))];
-    let (mut at, mut wait) = (0, None);
+/// Keeps the parser from taking names for keywords of dialects that we do not speak, and the other way round.
+pub fn respell(tokens: &mut Vec<TokenWithSpan>) {
+    let mut at = 0;
     while let Some(TokenWithSpan { token, .. }) = tokens.get(at) {
-        if matches!(token, Token::Word(word) if matches!(word.keyword, Keyword::FOR | Keyword::LOCK)) {
-            let mut words = Words::new(&tokens[at..]);
-            if let Some((length, mode)) = words.choose(SPELLINGS) {
-                tokens
-                    .splice(at..at + length, ["FOR", mode].map(|word| TokenWithSpan::wrap(Token::make_keyword(word))));
-            } else if wait.is_none() && (words.take("FOR UPDATE WAIT") || words.take("FOR SHARE WAIT")) {
-                wait = Some(words.seconds()?);
-                tokens.drain(at + 2..at + 4);
-            }
+        let (Token::Word(word), next) = (token, Words::new(&tokens[at + 1..])) else {
+            at += 1;
+            continue;
+        };
+        let is_name = match word.keyword {
+            Keyword::TOP => !next.sees_integer() && !next.sees_token(&Token::LParen),
+            Keyword::SORT | Keyword::CLUSTER | Keyword::DISTRIBUTE | Keyword::CONNECT => !next.sees("BY"),
+            Keyword::INTERVAL => next.is_done() || next.sees("FROM") || next.sees_token(&Token::Comma),
+            Keyword::SETTINGS | Keyword::FORMAT | Keyword::SAMPLE => true,
+            _ => false,
+        };
+        let follows = |word| at > 0 && Words::new(&tokens[at - 1..]).sees(word);
+        if word.keyword == Keyword::ONLY && ["FROM", "JOIN", "UPDATE"].into_iter().any(follows) {
+            // No table inherits from another, so each is only itself.
+            tokens[at].token = Token::EOF;
+        } else if Words::new(&tokens[at..]).sees("ISNULL") && !next.sees_token(&Token::LParen) {
+            tokens.splice(at..=at, keywords(&["IS", "NULL"]));
+        } else if let (true, Token::Word(word)) = (is_name, &mut tokens[at].token) {
+            word.keyword = Keyword::NoKeyword;
         }
         at += 1;
     }
+    tokens.retain(|it| it.token != Token::EOF);
+}
+
+fn keywords(words: &[&str]) -> Vec<TokenWithSpan> {
+    words.iter().map(|word| TokenWithSpan::wrap(Token::make_keyword(word))).collect()
+}
+
+/// Respells the locking clauses that the parser lacks, as one clause for each table, and takes Oracle's `WAIT n` out.
+pub fn rewrite_locking_clauses(tokens: &mut Vec<TokenWithSpan>) -> Result<Option<Duration>> {
+    const SPELLINGS: &[(&str, &str)] = &[
+        ("FOR UPDATE", "UPDATE"),
+        ("FOR NO KEY UPDATE", "UPDATE"),
+        ("FOR SHARE", "SHARE"),
+        ("FOR KEY SHARE", "SHARE"),
+        ("LOCK IN SHARE MODE", "SHARE"),
+    ];
+    let starts = |it: &TokenWithSpan| matches!(&it.token, Token::Word(word) if matches!(word.keyword, Keyword::FOR | Keyword::LOCK));
+    let Some(first) = tokens.iter().position(starts) else { return Ok(None) };
+    let (mut rewritten, mut wait, mut words) = (Vec::new(), None, Words::new(&tokens[first..]));
+    while !words.is_done() {
+        let Some(mode) = words.choose(SPELLINGS) else {
+            rewritten.push(tokens[tokens.len() - words.left()].clone());
+            words.read("anything", |_| Some(()))?;
+            continue;
+        };
+        // Oracle names a column of the table.
+        let table = |words: &mut Words| {
+            let table = words.name()?;
+            words.take_token(&Token::Period).then(|| words.name()).transpose().map(|_| Some(table))
+        };
+        let tables = if words.take("OF") { words.list(table)? } else { vec![None] };
+        wait = words.take("WAIT").then(|| words.seconds()).transpose()?.or(wait);
+        let patience =
+            words.choose(&[("NOWAIT", &["NOWAIT"][..]), ("SKIP LOCKED", &["SKIP", "LOCKED"])]).unwrap_or_default();
+        for table in tables {
+            rewritten.extend(keywords(&["FOR", mode]));
+            rewritten.extend(
+                table
+                    .into_iter()
+                    .flat_map(|it| [Token::make_keyword("OF"), Token::make_word(&it, Some('"'))])
+                    .map(TokenWithSpan::wrap),
+            );
+            rewritten.extend(keywords(patience));
+        }
+    }
+    tokens.splice(first.., rewritten);
     Ok(wait)
 }
 

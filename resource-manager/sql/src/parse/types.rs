@@ -25,7 +25,8 @@ pub fn parse(words: &mut Words) -> Result<Type> {
     let _ = (name == "double" && words.take("PRECISION")) || (name == "signed" && words.take("INTEGER"));
     let mut modifiers = Vec::new();
     if words.take_token(&Token::LParen) {
-        modifiers = words.list(Words::integer)?;
+        // Oracle's `*` is its greatest precision.
+        modifiers = words.list(|words| if words.take_token(&Token::Mul) { Ok(38) } else { words.integer() })?;
         // Oracle's unit of a length. Ours is always the character.
         let _ = words.take("CHAR") || words.take("BYTE");
         words.expect_token(&Token::RParen)?;

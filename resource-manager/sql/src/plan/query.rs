@@ -16,6 +16,8 @@ pub struct Query {
     pub(crate) action: Action,
     pub(crate) explain: Option<Explain>,
     pub(crate) uses: Vec<Use>,
+    /// Set for the query that fills a new table, whose name may hide one that the query reads.
+    pub(crate) is_fill: bool,
     pub(crate) registers: Vec<Origin>,
     pub(crate) subqueries: Vec<Arc<Subquery>>,
     /// The types that it was planned for.

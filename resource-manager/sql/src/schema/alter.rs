@@ -177,6 +177,11 @@ impl Editor<'_> {
                         .map(|sequences| Filler::Expression { text: text.clone(), sequences })
                 };
                 let filler = text.as_ref().map(filler).transpose()?;
+                if matches!(&filler, Some(Filler::Expression { sequences, .. }) if sequences.iter().any(|&id| is_temporary(id)))
+                    && !is_temporary(table.id)
+                {
+                    return Err(invalid("a lasting table cannot draw from a temporary sequence"));
+                }
                 self.drop_filler(&std::mem::replace(&mut column.default, filler));
             }
             Alteration::Generate(name, generation, options) => {

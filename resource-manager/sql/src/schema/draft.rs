@@ -114,7 +114,7 @@ impl Editor<'_> {
     }
 
     pub fn is_taken(&self, name: &str, temporary: bool) -> bool {
-        if temporary { &self.schema.temporary } else { &*self.schema.shared }.find(name).is_some()
+        if temporary { &self.schema.temporary } else { &self.schema.shared }.find(name).is_some()
     }
 
     fn is_new(&self, name: &str, temporary: bool, if_not_exists: bool) -> Result<bool> {

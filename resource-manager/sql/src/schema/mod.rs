@@ -12,7 +12,8 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use unanim_engine::{
-    KeyMode, Keys, Lock, Locker, Mode, Object, Purpose, SessionId, TableId, Transaction, TransactionOptions, Wait,
+    Isolation, KeyMode, Keys, Lock, Locker, Mode, Object, Purpose, SessionId, TableId, Transaction, TransactionOptions,
+    Wait,
 };
 use unanim_proto::{Error, SqlState};
 
@@ -86,7 +87,7 @@ struct Staged {
     /// `None` if it does not change.
     shared: Option<Arc<Catalog>>,
     temporary: Catalog,
-    /// The storage of tables that exist already, which older snapshots would find empty.
+    /// The storage that was filled or emptied, which older snapshots would find empty.
     refilled: Vec<TableId>,
 }
 
@@ -122,7 +123,7 @@ impl Database {
 
     async fn draft(self: &Arc<Self>, schema: Schema, ddl: &Arc<Ddl>) -> Result<Draft> {
         let (database, ddl) = (self.clone(), ddl.clone());
-        self.engine.offload(move || Draft::new(schema, &ddl, database.engine.clock())).await
+        self.bind_elsewhere(move || Draft::new(schema, &ddl, database.engine.clock())).await
     }
 
     async fn stage(
@@ -145,7 +146,10 @@ impl Database {
             }
         };
         let (limit, mut refilled) = (invocation.patience.lock_timeout, Vec::new());
-        let mut transaction = self.engine.begin(TransactionOptions { session: Some(id), ..Default::default() })?;
+        // A copy reads a snapshot, or it would wait for writers while it holds up all other DDL.
+        let isolation = if draft.fill.is_some() { Isolation::Snapshot } else { Isolation::Serializable };
+        let mut transaction =
+            self.engine.begin(TransactionOptions { isolation, session: Some(id), ..Default::default() })?;
         for (id, old, new) in &differences {
             if let (Some(Relation::Table(was)), Some(Relation::Table(table))) = (old, new) {
                 refilled.extend(storage(new).difference(&storage(old)));
@@ -159,6 +163,7 @@ impl Database {
         }
         let mut output = Output::default();
         if let Some(fill) = &draft.fill {
+            refilled.extend(differences.iter().flat_map(|(.., new)| storage(new)));
             self.open_relations(&mut transaction, fill, limit).await?;
             output = Execution::new(self, &mut transaction, session, invocation, fill).run().await?;
         }

@@ -34,6 +34,8 @@ impl Arithmetic {
                 [at, Type::Interval, instant(at)]
             }
             (Add, Type::Interval | Type::Unknown, at) if at.is_time() => [Type::Interval, at, instant(at)],
+            // As in Oracle, a number is so many days.
+            (Add | Subtract, at, days) if at.is_time() && days.is_number() => [at, Type::Double, instant(at)],
             (Multiply | Divide, Type::Interval, factor) if is_factor(factor) => [left, Type::Double, left],
             (Multiply, factor, Type::Interval) if is_factor(factor) => [Type::Double, right, right],
             _ => match (self, left.for_operator(right)?) {
@@ -102,6 +104,10 @@ impl Arithmetic {
             (_, &Value::Integer(days), Some(at), _) | (&Value::Integer(days), _, _, Some(at)) => {
                 let days = days.try_into().map_err(|_| time::out_of_range())?;
                 time::add(at, signed(Interval { days, ..Interval::default() })?)?.into()
+            }
+            (_, &Value::Double(days), Some(at), _) => {
+                time::add(at, signed(time::scaled(Interval { days: 1, ..Interval::default() }, |part| part * days)?)?)?
+                    .into()
             }
             (&Value::Interval(a), &Value::Interval(b), ..) => time::sum(a, signed(b)?)?.into(),
             (&Value::Interval(interval), &Value::Double(by), ..)

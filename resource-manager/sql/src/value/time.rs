@@ -125,6 +125,12 @@ pub fn zone_offset(zone: &str) -> Option<Result<i64>> {
 
 /// ISO 8601, with the time and the zone optional. The zone counts only if `kind` has one.
 pub fn parse_timestamp(text: &str, kind: Type) -> Result<NaiveDateTime> {
+    if ["now", "today", "tomorrow", "yesterday", "epoch", "infinity", "-infinity"]
+        .iter()
+        .any(|it| it.eq_ignore_ascii_case(text))
+    {
+        return Err(unsupported(format_args!("{text:?} as a {kind}")));
+    }
     let parts = || {
         let (date, rest) = text.trim().split_once([' ', 'T', 't']).unwrap_or((text.trim(), ""));
         let [year, month, day] = match date.split(['-', '/']).collect::<Vec<_>>()[..] {
