@@ -4,7 +4,7 @@ use std::time::{Duration, Instant};
 
 use unanim_proto::{Value, v1};
 use unanim_rpc::{GrpcConnector, Link, NodeApi};
-use unanim_tests::Bed;
+use unanim_tests::{Bed, Server};
 
 const SMALL: i64 = 100_000;
 const LARGE: i64 = 10_000_000;
@@ -17,6 +17,16 @@ impl Node {
         let parameters = parameters.iter().map(|&it| Value::from(it).into()).collect();
         let statement = Some(v1::Statement { sql: sql.to_owned(), parameters, ..Default::default() });
         self.0.call(v1::AutocommitRequest { statement, ..Default::default() }).await.unwrap().result.unwrap().rows
+    }
+
+    /// It leaves no row in memory, so that a small table is read through the cache as a large one is.
+    async fn restart(&self, server: &mut Server, memory: &str) {
+        self.run("CHECKPOINT", &[]).await;
+        let closed = self.0.connection().await.unwrap().closed();
+        server.command.truncate(6);
+        server.command.extend(["--memory", memory].map(String::from));
+        server.restart();
+        closed.await;
     }
 
     /// `code` takes each value below `rows` once, in another order than `id`.
@@ -64,6 +74,7 @@ async fn main() {
     for (table, rows) in [("a1", SMALL), ("b1", SMALL), ("a10", 10 * SMALL), ("b10", 10 * SMALL)] {
         node.load(table, rows, "").await;
     }
+    node.restart(&mut server, "256MiB").await;
     node.run("ANALYZE", &[]).await;
     let join = async |is_large| {
         let (suffix, rows) = if is_large { (10, 10 * SMALL) } else { (1, SMALL) };
@@ -72,17 +83,17 @@ async fn main() {
         );
         node.time(&sql, 1, 1, false).await
     };
-    compare("equi-join, 100,000 and 1,000,000 rows a side", join).await;
+    compare("equi-join, 100,000 and 1,000,000 rows a side", &join).await;
+    node.restart(&mut server, "8GiB").await;
+    node.run("ANALYZE", &[]).await;
+    compare("the same, with room for both", &join).await;
+    node.restart(&mut server, "256MiB").await;
 
     let began = Instant::now();
     node.load("small", SMALL, "UNIQUE").await;
     node.load("large", LARGE, "UNIQUE").await;
     println!("loaded in {:.0?}, with a peak of {:.0} MB", began.elapsed(), server.memory("VmHWM"));
-    // A restart leaves no row in memory but through the cache, which now has room for all.
-    node.run("CHECKPOINT", &[]).await;
-    server.command.extend(["--memory", "8GiB"].map(String::from));
-    server.restart();
-    let node = Node(Link::new(GrpcConnector::new(&server.address).unwrap()));
+    node.restart(&mut server, "8GiB").await;
     node.run("ANALYZE small, large", &[]).await;
     for table in ["small", "large"] {
         for first in (0..LARGE).step_by(50_000) {

@@ -138,6 +138,13 @@ ALTER TABLE dept ADD COLUMN floor INT NOT NULL DEFAULT 3, ADD CONSTRAINT low CHE
 ALTER TABLE dept RENAME TO division;
 SELECT * FROM paid ORDER BY who;
 SELECT * FROM everything ORDER BY id;
+CREATE VIEW best (person, twice, amount) AS SELECT who, pay * 2, pay FROM paid p WHERE pay > 60;
+INSERT INTO best (amount, person) VALUES (55, 'fay'), (70, 'gus') RETURNING *;
+UPDATE best b SET amount = twice + 1 WHERE b.person > 'e' RETURNING *;
+UPDATE best SET twice = 1;
+UPDATE best SET dept = 1;
+DELETE FROM best WHERE person IN ('fay', 'gus');
+DELETE FROM paid WHERE who = 'fay' RETURNING pay;
 UPDATE emp SET wage = -1;
 ALTER TABLE emp DROP COLUMN wage;
 ALTER TABLE emp DROP COLUMN code;

@@ -1,12 +1,16 @@
 //! Indexes and foreign keys under concurrent writers, and DDL under kill -9.
 
 use std::process::Command;
+use std::sync::Arc;
 use std::time::Duration;
 
 use fastrand::Rng;
 use serde_json::json;
+use unanim_engine::{Engine, UNGUARDED};
+use unanim_host::OsHost;
 use unanim_tests::scenario::LEVELS;
-use unanim_tests::{Bed, Shell, binary};
+use unanim_tests::{Bed, Server, Shell, binary};
+use unanim_wal::OsDisk;
 
 fn work(mut shell: Shell, mut rng: Rng) -> u64 {
     let mut changed = 0;
@@ -101,4 +105,45 @@ fn the_tpcc_example_keeps_its_conditions() {
         .unwrap();
     let said = String::from_utf8_lossy(&[output.stdout, output.stderr].concat()).into_owned();
     assert!(output.status.success() && said.matches(": holds").count() == 14 && !said.contains(" 0 across"), "{said}");
+}
+
+#[tokio::test]
+async fn temporary_rows_go_with_their_session_or_after_a_crash() {
+    let bed = Bed::default();
+    let mut node = bed.node("node", &[]);
+    for crashes in [false, true] {
+        let mut shell = node.shell();
+        shell.run("CREATE TEMPORARY TABLE t AS SELECT 1 AS n");
+        shell.run("CHECKPOINT");
+        if crashes {
+            node.kill();
+            assert_eq!(temporary_tables(&node).await, 1);
+            node.start();
+        }
+        drop(shell);
+        // They are removed in the background, which a restart takes up again.
+        for attempt in 0.. {
+            node.shell().run("CHECKPOINT");
+            node.kill();
+            let left = temporary_tables(&node).await;
+            node.start();
+            if left == 0 {
+                break;
+            }
+            assert!(attempt < 20, "the rows are still there");
+        }
+    }
+}
+
+async fn temporary_tables(node: &Server) -> usize {
+    let disk = Arc::new(OsDisk::lock(&node.dir).unwrap());
+    let (engine, _) = Engine::open(disk.clone(), Arc::new(OsHost), Default::default()).await.unwrap();
+    let count = engine.tables().await.unwrap().into_iter().filter(|&id| id > UNGUARDED).count();
+    engine.close().await.unwrap();
+    drop(engine);
+    // The folder stays locked until the engine's tasks have let go of it.
+    while Arc::strong_count(&disk) > 1 {
+        tokio::time::sleep(Duration::from_millis(5)).await;
+    }
+    count
 }

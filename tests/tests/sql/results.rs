@@ -173,3 +173,11 @@ fn sorts_and_hashes_spill_or_else_fail_alone() {
     assert_eq!(shell.rows("SELECT min(k), max(k), count(*) FROM t"), json!([[1, 10_007, 10_007]]));
     assert_eq!(std::fs::read_dir(node.dir.join("spill")).unwrap().count(), 0);
 }
+
+#[test]
+fn a_sort_of_more_runs_than_one_merge_takes_keeps_its_order() {
+    let bed = Bed::default();
+    let node = bed.node("node", &["--memory", "64KiB"]);
+    let query = "SELECT k FROM (SELECT n * 37 % 10007 AS k, repeat('x', 1500) AS pad FROM generate_series(1, 10007) n) r ORDER BY pad, k";
+    assert_eq!(node.shell().rows(query), (0..10_007).map(|k| json!([k])).collect::<serde_json::Value>());
+}

@@ -7,23 +7,15 @@ use sqlparser::ast::{
 };
 use unanim_engine::Purpose;
 
-use super::from::{From, plain_table};
-use super::insert::{always_generated, is_default, positions};
-use super::scope::Visible;
+use super::from::From;
+use super::insert::{always_generated, is_default};
+use super::target::Target;
 use super::{Binder, Bound, refuse, syntax};
 use crate::catalog::{Filler, Generation, Relation, Table};
 use crate::expr::Expr;
-use crate::parse::name_of;
-use crate::plan::{
-    Clause, Conflict, Effect, JoinKind, Locking, Logical, Node, Paging, Repeats, Source, Use, WaitClause, Write,
-};
-use crate::{Result, unsupported};
 
-/// The table that a statement writes.
-pub struct Target {
-    pub source: Arc<Source>,
-    pub columns: Vec<Visible>,
-}
+use crate::plan::{Clause, Conflict, Effect, JoinKind, Locking, Logical, Node, Paging, Repeats, Write};
+use crate::{Result, unsupported};
 
 impl Target {
     fn as_from(&self) -> From {
@@ -42,29 +34,6 @@ struct Search<'q> {
 }
 
 impl Binder<'_> {
-    pub(super) fn target(&mut self, name: &str, alias: Option<String>) -> Result<Target> {
-        let (relation, names) = self.resolve(name)?;
-        let table = match &relation {
-            Relation::Table(table) => table.clone(),
-            Relation::View(_) => return Err(unsupported(format_args!("writing through the view {name:?}"))),
-            Relation::Sequence(_) => return Err(relation.is_not_a("table")),
-        };
-        let alias = alias.unwrap_or_else(|| name.to_owned());
-        let source = self.source(&table, &alias, Purpose::Write, WaitClause::None)?;
-        let columns = self.visible_columns(&table, &alias, source.first, &names);
-        self.uses.push(Use { relation, alias: Some(alias), purpose: Purpose::Write, wait: WaitClause::None });
-        Ok(Target { source, columns })
-    }
-
-    fn target_factor(&mut self, factor: &ast::TableFactor) -> Result<Target> {
-        let (name, alias) = plain_table(factor)?;
-        refuse(&[(
-            alias.as_ref().is_some_and(|it| !it.columns.is_empty()),
-            "renaming the columns of a table that is written",
-        )])?;
-        self.target(&name, alias.as_ref().map(|it| name_of(&it.name)))
-    }
-
     pub(super) fn update(&mut self, update: &ast::Update) -> Result<Write> {
         refuse(&[
             (update.or.is_some(), "UPDATE OR"),
@@ -95,7 +64,7 @@ impl Binder<'_> {
         self.search(search, |_, _| Ok(Effect::Delete))
     }
 
-    fn search(&mut self, search: Search, effect: impl FnOnce(&mut Self, &Source) -> Result<Effect>) -> Result<Write> {
+    fn search(&mut self, search: Search, effect: impl FnOnce(&mut Self, &Target) -> Result<Effect>) -> Result<Write> {
         refuse(&[(
             !search.table.joins.is_empty(),
             "JOIN after the table that is written, in place of FROM or USING,",
@@ -106,8 +75,10 @@ impl Binder<'_> {
             from = self.join(from, JoinKind::Inner, others, &JoinConstraint::None)?;
         }
         let ((conditions, effect, order), columns) = self.within(from.columns, |binder| {
-            let conditions = binder.conditions(search.condition, "WHERE")?;
-            Ok((conditions, effect(binder, &target.source)?, binder.sort_keys(search.order, &[])?))
+            let conditions =
+                [target.through_view.clone().unwrap_or_default(), binder.conditions(search.condition, "WHERE")?]
+                    .concat();
+            Ok((conditions, effect(binder, &target)?, binder.sort_keys(search.order, &[])?))
         })?;
         target.columns = columns;
         let recheck = [from.logical.join_conditions(), conditions.clone()].concat();
@@ -119,8 +90,8 @@ impl Binder<'_> {
         Ok(Write { limit, repeats, ..self.write(target, &input, Some(recheck), clauses, None, search.returning)? })
     }
 
-    pub(super) fn assignments(&mut self, target: &Source, assignments: &[ast::Assignment]) -> Result<Effect> {
-        let (table, mut names, mut values) = (&*target.table, Vec::new(), Vec::new());
+    pub(super) fn assignments(&mut self, target: &Target, assignments: &[ast::Assignment]) -> Result<Effect> {
+        let (table, mut names, mut values) = (&*target.source.table, Vec::new(), Vec::new());
         for ast::Assignment { target, value } in assignments {
             match (target, value) {
                 (AssignmentTarget::ColumnName(name), value) => {
@@ -144,7 +115,8 @@ impl Binder<'_> {
             };
             Ok((position, value))
         };
-        positions(target, &names, values.len())?
+        target
+            .positions(&names, values.len())?
             .into_iter()
             .zip(values)
             .map(assignment)
@@ -160,7 +132,8 @@ impl Binder<'_> {
             None => None,
         };
         let (mut target, source) = (self.target_factor(&merge.table)?, self.factor(&merge.source, &[])?);
-        let (table, source_columns) = (target.source.clone(), source.columns.clone());
+        refuse(&[(target.through_view.is_some(), "MERGE into a view")])?;
+        let source_columns = source.columns.clone();
         let From { logical, columns, .. } =
             self.join(source, JoinKind::Inner, target.as_from(), &JoinConstraint::None)?;
         let (on, columns) = self.within(columns, |binder| binder.conditions(Some(&merge.on), "ON"))?;
@@ -168,7 +141,7 @@ impl Binder<'_> {
         for clause in &merge.clauses {
             refuse(&[(clause.clause_kind == MergeClauseKind::NotMatchedBySource, "WHEN NOT MATCHED BY SOURCE")])?;
             let visible = if clause.clause_kind == MergeClauseKind::Matched { &columns } else { &source_columns };
-            clauses.push(self.within(visible.clone(), |binder| binder.merge_clause(&table, clause))?.0);
+            clauses.push(self.within(visible.clone(), |binder| binder.merge_clause(&target, clause))?.0);
         }
         let kind = if clauses.iter().all(|clause| clause.matched) { JoinKind::Inner } else { JoinKind::Left };
         let Logical::Join(_, sides, _) = logical else { unreachable!("a join was made above") };
@@ -177,8 +150,8 @@ impl Binder<'_> {
         Ok(Write { repeats: Repeats::Refuse, ..write })
     }
 
-    fn merge_clause(&mut self, target: &Source, clause: &ast::MergeClause) -> Result<Clause> {
-        let table = &*target.table;
+    fn merge_clause(&mut self, target: &Target, clause: &ast::MergeClause) -> Result<Clause> {
+        let table = &*target.source.table;
         let matched = clause.clause_kind == MergeClauseKind::Matched;
         // Oracle puts the condition after the action.
         let (effect, trailing) = match (&clause.action, matched) {
@@ -195,7 +168,7 @@ impl Binder<'_> {
                 false,
             ) if values.rows.len() == 1 => {
                 let row = &values.rows[0].content;
-                let positions = positions(target, &insert.columns, row.len())?;
+                let positions = target.positions(&insert.columns, row.len())?;
                 let row = self.listed_row(table, &positions, row, false)?;
                 (self.new_row(table, positions.into_iter().zip(row).collect())?, &insert.insert_predicate)
             }
@@ -213,7 +186,7 @@ impl Binder<'_> {
     /// `recheck` is present if the input finds rows of the table.
     pub(super) fn write(
         &mut self,
-        Target { source, columns }: Target,
+        Target { source, columns, .. }: Target,
         input: &Logical,
         recheck: Option<Vec<Expr>>,
         clauses: Vec<Clause>,

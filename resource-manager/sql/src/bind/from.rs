@@ -243,7 +243,8 @@ impl Binder<'_> {
             }
             Relation::View(view) => {
                 self.note_named(&relation, Vec::new());
-                let mut bound = self.view(view, lock)?;
+                let bound = self.inside(view, |binder, query| binder.query(query, lock))?;
+                let mut bound = self.as_table(bound)?;
                 bound.fields.truncate(names.len());
                 bound.fields.iter_mut().zip(names).for_each(|(field, (name, _))| field.name = name);
                 Ok(From::of(bound, Some(alias)))
@@ -271,13 +272,18 @@ impl Binder<'_> {
         Ok(Arc::new(Source { table: table.clone(), alias: alias.to_owned(), first, purpose, wait }))
     }
 
-    fn view(&mut self, view: &Arc<View>, lock: Option<LockRequest>) -> Result<Bound> {
+    /// Binds a view's query, which sees nothing of the statement around it.
+    pub(super) fn inside<T>(
+        &mut self,
+        view: &Arc<View>,
+        bind: impl FnOnce(&mut Self, &ast::Query) -> Result<T>,
+    ) -> Result<T> {
         self.spend(view.query.len() / 8)?;
         let scopes = mem::replace(&mut self.scopes, vec![Scope::default()]);
         let (ctes, outer_view) = (mem::take(&mut self.ctes), self.view.replace(view.clone()));
-        let bound = self.query(&*parse::query(&view.query)?, lock)?;
+        let bound = bind(self, &*parse::query(&view.query)?)?;
         (self.scopes, self.ctes, self.view) = (scopes, ctes, outer_view);
-        self.as_table(bound)
+        Ok(bound)
     }
 
     fn series(&mut self, name: &str, args: &ast::TableFunctionArgs, alias: Option<&ast::TableAlias>) -> Result<From> {

@@ -7,46 +7,18 @@ use sqlparser::ast::{self, ConflictTarget, OnConflictAction, OnInsert};
 use unanim_engine::{Purpose, TableId};
 use unanim_proto::{Error, SqlState};
 
-use super::change::Target;
-use super::scope::{Scope, Visible, no_column};
+use super::scope::{Scope, Visible};
+use super::target::Target;
 use super::{Binder, Bound, Typed, refuse, syntax};
 use crate::catalog::{Filler, Generation, Relation, Table};
 use crate::expr::{Expr, SequenceCall};
 use crate::parse::{self, name_of, simple_name};
-use crate::plan::{Action, Clause, Conflict, Effect, Logical, Operator, Query, Repeats, Source, WaitClause, Write};
+use crate::plan::{Action, Clause, Conflict, Effect, Logical, Operator, Query, Repeats, WaitClause, Write};
 use crate::value::Type;
 use crate::{Result, unsupported};
 
 pub fn is_default(expr: &ast::Expr) -> bool {
     matches!(expr, ast::Expr::Identifier(word) if word.quote_style.is_none() && word.value.eq_ignore_ascii_case("default"))
-}
-
-/// The positions that `count` values go to.
-pub fn positions(target: &Source, names: &[ast::ObjectName], count: usize) -> Result<Vec<usize>> {
-    let table = &target.table;
-    let position = |name: &ast::ObjectName| match &name
-        .0
-        .iter()
-        .filter_map(|it| it.as_ident())
-        .map(name_of)
-        .collect::<Vec<_>>()[..]
-    {
-        [column] => table.position(column),
-        // MySQL and Oracle may put the table before it.
-        [qualifier, column] if *qualifier == target.alias => table.position(column),
-        _ => Err(no_column(&name.to_string())),
-    };
-    let mut positions = names.iter().map(position).collect::<Result<Vec<_>>>()?;
-    if let Some(twice) = (1..positions.len()).find(|&at| positions[..at].contains(&positions[at])) {
-        return Err(Error::new(SqlState::DUPLICATE_COLUMN, format!("column {} is named twice", names[twice])));
-    }
-    if names.is_empty() {
-        positions.extend(table.live_columns().map(|(position, _)| position).take(count));
-    }
-    if positions.len() != count {
-        return Err(syntax(format!("{count} values are given for {} columns", positions.len())));
-    }
-    Ok(positions)
 }
 
 impl Binder<'_> {
@@ -70,8 +42,8 @@ impl Binder<'_> {
         let (mut input, given) = match insert.source.as_deref() {
             None => (Logical::unit(), Vec::new()),
             Some(query) => match plain_values(query) {
-                Some(values) => self.listed_rows(&target.source, &insert.columns, values, overrides)?,
-                None => self.selected_rows(&target.source, &insert.columns, query, overrides)?,
+                Some(values) => self.listed_rows(&target, &insert.columns, values, overrides)?,
+                None => self.selected_rows(&target, &insert.columns, query, overrides)?,
             },
         };
         if self.uses[first_use..].iter().any(|it| it.relation.id() == table.id) {
@@ -87,10 +59,10 @@ impl Binder<'_> {
 
     /// For CREATE TABLE AS.
     pub fn fill(mut self, table: &Arc<Table>, query: &ast::Query) -> Result<Query> {
-        let source = self.source(table, &table.name, Purpose::Write, WaitClause::None)?;
-        let (input, given) = self.selected_rows(&source, &[], query, false)?;
+        let target = self.table_target(table, &table.name, &Relation::Table(table.clone()).names())?;
+        let (input, given) = self.selected_rows(&target, &[], query, false)?;
         let clause = Clause { matched: false, condition: None, effect: self.new_row(table, given)? };
-        let write = self.write(Target { source, columns: Vec::new() }, &input, None, vec![clause], None, None)?;
+        let write = self.write(target, &input, None, vec![clause], None, None)?;
         Ok(Query { is_fill: true, ..self.finish(Action::Write(Box::new(write))) })
     }
 
@@ -104,8 +76,7 @@ impl Binder<'_> {
         }
         let clause = Clause { matched: false, condition: None, effect: self.new_row(new, given)? };
         let input = Logical::Scan(source.clone());
-        let target =
-            Target { source: self.source(new, &new.name, Purpose::Write, WaitClause::None)?, columns: Vec::new() };
+        let target = self.table_target(new, &new.name, &Vec::new())?;
         self.depend(Relation::Table(new.clone()), Purpose::Write);
         let write = self.write(target, &input, None, vec![clause], None, None)?;
         Ok(self.finish(Action::Write(Box::new(write))))
@@ -113,13 +84,13 @@ impl Binder<'_> {
 
     fn listed_rows(
         &mut self,
-        target: &Source,
+        target: &Target,
         names: &[ast::ObjectName],
         values: &ast::Values,
         overrides: bool,
     ) -> Result<(Logical, Vec<(usize, Expr)>)> {
         let (table, positions) =
-            (&*target.table, positions(target, names, values.rows.first().map_or(0, |row| row.content.len()))?);
+            (&*target.source.table, target.positions(names, values.rows.first().map_or(0, |row| row.content.len()))?);
         let mut rows = Vec::with_capacity(values.rows.len());
         for row in &values.rows {
             rows.push(self.listed_row(table, &positions, &row.content, overrides)?);
@@ -151,13 +122,13 @@ impl Binder<'_> {
 
     fn selected_rows(
         &mut self,
-        target: &Source,
+        target: &Target,
         names: &[ast::ObjectName],
         query: &ast::Query,
         overrides: bool,
     ) -> Result<(Logical, Vec<(usize, Expr)>)> {
         let mut bound = self.query(query, None)?;
-        let (table, positions) = (&*target.table, positions(target, names, bound.fields.len())?);
+        let (table, positions) = (&*target.source.table, target.positions(names, bound.fields.len())?);
         for (field, &position) in bound.fields.iter_mut().zip(&positions) {
             let value = Typed { expr: mem::take(&mut field.value), kind: field.kind };
             (field.value, field.kind) =
@@ -228,6 +199,7 @@ impl Binder<'_> {
             }
             Some(other) => return Err(unsupported(other)),
         };
+        refuse(&[(target.through_view.is_some(), "a clause for conflicts on a view")])?;
         let excluded = self.source(table, "excluded", Purpose::Read, WaitClause::None)?.first;
         let mut aliases = vec!["excluded".to_owned()];
         if let Some(alias) = &insert.insert_alias {
@@ -242,7 +214,7 @@ impl Binder<'_> {
                 return Ok(Clause { matched: true, condition: None, effect: Effect::Nothing });
             };
             let condition = condition.map(|it| binder.condition(it, "WHERE")).transpose()?;
-            Ok(Clause { matched: true, condition, effect: binder.assignments(&target.source, assignments)? })
+            Ok(Clause { matched: true, condition, effect: binder.assignments(target, assignments)? })
         })?;
         Ok(Some(Conflict { arbiters: arbiters(table, arbiter)?, excluded, clause }))
     }

@@ -13,6 +13,7 @@ mod query;
 mod scope;
 mod select;
 mod subquery;
+mod target;
 mod with;
 
 use std::cell::Cell;

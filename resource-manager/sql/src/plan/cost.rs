@@ -1,4 +1,4 @@
-//! The estimates that plans are compared by. A unit of cost is about a microsecond with a warm cache.
+//! The estimates that plans are compared by. Only their ratios matter, and those are for a warm cache.
 
 use unanim_proto::Value;
 
