@@ -8,7 +8,7 @@ use std::time::Duration;
 use bytesize::ByteSize;
 use clap::error::ErrorKind;
 use clap::{CommandFactory, Parser, Subcommand, ValueEnum};
-use unanim_coordinator::{Participant, ResourceName};
+use unanim_coordinator::{Participant, ResourceName, TransactionId};
 use unanim_resource_manager::{DeadlockPolicy, EngineOptions, Technique};
 use unanim_rpc::GrpcConnector;
 
@@ -37,8 +37,12 @@ pub enum Command {
     Sql(Sql),
     /// Show a coordinator's transactions and resources
     Status(Status),
+    /// Look into transactions, and settle them by hand
+    Tx(Tx),
     /// Measure transfers between two resources. It replaces their table bench_accounts
     Bench(Bench),
+    /// Tell a stopped coordinator's folder that it was restored from a backup, and so may lack decisions
+    MarkRestored(MarkRestored),
 }
 
 #[derive(clap::Args)]
@@ -56,6 +60,8 @@ pub struct Up {
     pub coordinator: CoordinatorSettings,
     #[command(flatten)]
     pub node: NodeSettings,
+    #[command(flatten)]
+    pub outcomes: Outcomes,
 }
 
 #[derive(clap::Args)]
@@ -74,6 +80,8 @@ pub struct Node {
     pub place: Place,
     #[command(flatten)]
     pub settings: NodeSettings,
+    #[command(flatten)]
+    pub outcomes: Outcomes,
 }
 
 #[derive(clap::Args)]
@@ -83,6 +91,26 @@ pub struct Coordinator {
     pub place: Place,
     #[command(flatten)]
     pub settings: CoordinatorSettings,
+    #[command(flatten)]
+    pub outcomes: Outcomes,
+}
+
+#[derive(clap::Args)]
+pub struct MarkRestored {
+    /// The coordinator's data folder
+    #[arg(long, env = "UNANIM_DIR")]
+    pub dir: PathBuf,
+}
+
+#[derive(clap::Args, Clone, Copy)]
+pub struct Outcomes {
+    /// How long outcomes and idempotency keys are kept
+    #[arg(long, env = "UNANIM_OUTCOME_AGE", value_name = "TIME", default_value = "24h", value_parser = parse_timeout)]
+    pub outcome_age: Duration,
+    /// How many outcomes are kept, if that runs out first
+    #[arg(long, env = "UNANIM_OUTCOME_COUNT", value_name = "N", default_value_t = 10_000_000)]
+    #[arg(value_parser = clap::value_parser!(u64).range(1..))]
+    pub outcome_count: u64,
 }
 
 #[derive(clap::Args)]
@@ -132,7 +160,7 @@ enum Deadlock {
 }
 
 impl NodeSettings {
-    pub fn options(&self) -> unanim_resource_manager::Options {
+    pub fn options(&self, Outcomes { outcome_age, outcome_count }: Outcomes) -> unanim_resource_manager::Options {
         let technique = match self.recovery {
             Recovery::Combined => Technique::Combined,
             Recovery::Deferred => Technique::Deferred,
@@ -146,7 +174,8 @@ impl NodeSettings {
         };
         let (memory_bytes, version_age) = (self.memory, self.version_age);
         let engine = EngineOptions { technique, deadlock, memory_bytes, version_age, ..EngineOptions::default() };
-        unanim_resource_manager::Options { engine, lock_timeout: self.lock_timeout, spill_bytes: self.spill.as_u64() }
+        let (lock_timeout, spill_bytes) = (self.lock_timeout, self.spill.as_u64());
+        unanim_resource_manager::Options { engine, lock_timeout, spill_bytes, outcome_age, outcome_count }
     }
 }
 
@@ -220,6 +249,69 @@ pub struct Status {
 }
 
 #[derive(clap::Args)]
+pub struct Tx {
+    #[command(subcommand)]
+    pub action: TxAction,
+    /// The coordinator
+    #[arg(long, global = true, env = "UNANIM_ADDR", default_value = DEFAULT_ADDRESS, value_parser = parse_address)]
+    pub addr: String,
+    /// Print JSON
+    #[arg(long, global = true)]
+    pub json: bool,
+}
+
+#[derive(Subcommand)]
+pub enum TxAction {
+    /// List the transactions that are open, committing, in doubt or mixed
+    List {
+        /// List a node's prepared and forced branches instead, without a coordinator
+        #[arg(long, value_name = "ADDR", value_parser = parse_address)]
+        node: Option<String>,
+    },
+    /// Show a transaction's outcome, and its branches if it is not over
+    Show {
+        #[arg(value_parser = parse_id)]
+        id: TransactionId,
+    },
+    /// Say what became of a transaction: active, committed, rolled_back, mixed or unknown
+    Outcome {
+        #[arg(value_parser = parse_id, required_unless_present = "key")]
+        id: Option<TransactionId>,
+        /// Its idempotency key, in place of its id
+        #[arg(long, conflicts_with = "id")]
+        key: Option<String>,
+    },
+    /// Roll back a transaction whose commit has not been asked for
+    Rollback {
+        #[arg(value_parser = parse_id)]
+        id: TransactionId,
+    },
+    /// Force a prepared branch on a node whose coordinator is gone. A wrong guess makes the outcome mixed
+    #[command(group = clap::ArgGroup::new("way").required(true))]
+    Resolve {
+        /// The transaction's id, or the branch's XID, as `tx list --node` shows them
+        id: String,
+        /// The node
+        #[arg(long, value_name = "ADDR", value_parser = parse_address)]
+        node: String,
+        /// Commit the branch
+        #[arg(long, group = "way")]
+        commit: bool,
+        /// Roll the branch back
+        #[arg(long, group = "way")]
+        rollback: bool,
+    },
+    /// Clear a mixed transaction, once its data has been put right
+    Forget {
+        /// The transaction's id. With --node, the branch's XID will do too
+        id: String,
+        /// Have only this node forget its forced branch, if the coordinator is gone for good
+        #[arg(long, value_name = "ADDR", value_parser = parse_address)]
+        node: Option<String>,
+    },
+}
+
+#[derive(clap::Args)]
 pub struct Bench {
     /// The coordinator
     #[arg(long, env = "UNANIM_ADDR", default_value = DEFAULT_ADDRESS, value_parser = parse_address)]
@@ -239,9 +331,20 @@ pub struct Bench {
     /// How long to run
     #[arg(long, default_value_t = 10, value_parser = clap::value_parser!(u16).range(1..))]
     pub seconds: u16,
+    /// How a transfer is sent
+    #[arg(long, default_value = "interactive")]
+    pub mode: Mode,
     /// Print JSON
     #[arg(long)]
     pub json: bool,
+}
+
+#[derive(Clone, Copy, ValueEnum)]
+pub enum Mode {
+    /// Each statement waits for the answer to the one before
+    Interactive,
+    /// The whole transaction is one request
+    Batch,
 }
 
 /// Exits with status 2, as clap does.
@@ -251,6 +354,10 @@ pub fn misuse(message: &str) -> ! {
 
 fn parse_address(address: &str) -> Result<String, String> {
     GrpcConnector::new(address).map(|_| address.to_owned()).map_err(|error| error.message().to_owned())
+}
+
+pub fn parse_id(id: &str) -> Result<TransactionId, String> {
+    id.parse().map_err(|error: unanim_proto::Error| error.message().to_owned())
 }
 
 fn parse_memory(text: &str) -> Result<usize, String> {

@@ -1,4 +1,4 @@
-//! `unanim bench`: transfers between two resources. Each client awaits one answer before its next statement.
+//! `unanim bench`: transfers between two resources. One that fails is counted, and not tried again.
 
 use std::sync::Arc;
 use std::time::{Duration, Instant};
@@ -6,9 +6,9 @@ use std::time::{Duration, Instant};
 use anyhow::{Result, ensure};
 use serde_json::json;
 use tokio::task::JoinSet;
-use unanim_client::{Client, Error, Outcome, Resource};
+use unanim_client::{Client, Error, Outcome, Resource, TransactionOptions};
 
-use crate::args::{Bench, misuse};
+use crate::args::{Bench, Mode, misuse};
 use crate::text::{complain, say};
 
 const OPENING_BALANCE: i64 = 1_000;
@@ -74,17 +74,31 @@ async fn load(resource: Resource<'_>, accounts: i32) -> Result<(), Error> {
     Ok(())
 }
 
-async fn transfer_until(client: Client, args: Arc<Bench>, until: Instant) -> Tally {
+async fn transfer(client: &Client, args: &Bench) -> Result<(), Error> {
     const ADD: &str = "UPDATE bench_accounts SET balance = balance + $1 WHERE id = $2";
+    let options = TransactionOptions::default().attempts(1);
+    let [take, add] = [-1, 1].map(|amount| (amount, fastrand::i32(1..=args.accounts)));
+    match args.mode {
+        Mode::Interactive => {
+            let transfer = client.transact_with(options, async |tx| {
+                tx.on(&args.from).execute(ADD, take).await?;
+                tx.on(&args.to).execute(ADD, add).await
+            });
+            transfer.await.map(drop)
+        }
+        Mode::Batch => {
+            let batch = client.batch().options(options);
+            batch.expect_rows(1, &args.from, ADD, take).expect_rows(1, &args.to, ADD, add).commit().await.map(drop)
+        }
+    }
+}
+
+async fn transfer_until(client: Client, args: Arc<Bench>, until: Instant) -> Tally {
     let mut tally = Tally::default();
     while Instant::now() < until {
         let began = Instant::now();
-        let transfer = client.transact(async |tx| {
-            tx.on(&args.from).execute(ADD, (-1, fastrand::i32(1..=args.accounts))).await?;
-            tx.on(&args.to).execute(ADD, (1, fastrand::i32(1..=args.accounts))).await
-        });
-        match transfer.await {
-            Ok(_) => tally.latencies.push(began.elapsed()),
+        match transfer(&client, &args).await {
+            Ok(()) => tally.latencies.push(began.elapsed()),
             Err(error) => {
                 tally.failed += 1;
                 tally.unknown += u64::from(error.outcome() == Some(Outcome::Unknown));

@@ -8,6 +8,7 @@ mod shell;
 mod signals;
 mod status;
 mod text;
+mod tx;
 
 use std::io::IsTerminal;
 use std::process::ExitCode;
@@ -60,6 +61,8 @@ fn run(command: Command) -> anyhow::Result<ExitCode> {
             Command::Node(args) => serve::node(args).await?,
             Command::Coordinator(args) => serve::coordinator(args).await?,
             Command::Status(args) => status::run(args).await?,
+            Command::Tx(args) => tx::run(args).await?,
+            Command::MarkRestored(args) => serve::mark_restored(args).await?,
             Command::Bench(args) => bench::run(args).await?,
             Command::Demo => demo::run().await?,
         }

@@ -3,22 +3,24 @@
 use std::net::SocketAddr;
 use std::path::Path;
 use std::sync::Arc;
+use std::time::Duration;
 
-use anyhow::{Context, Result, anyhow};
+use anyhow::{Context, Result, anyhow, ensure};
 use futures_util::future::{BoxFuture, select_all};
 use tokio::net::TcpListener;
 use tokio_util::sync::CancellationToken;
 use tonic::service::Routes;
 use tracing::Instrument;
-use unanim_coordinator::{Coordinator, DecisionLog, LocalLog, OutcomeIndex, Retention, SledIndex};
+use unanim_coordinator::{Coordinator, DecisionLog, LocalLog, OutcomeIndex, Replayed, Retention, SledIndex};
 use unanim_host::OsHost;
 use unanim_proto::Error;
 use unanim_resource_manager::Node;
 use unanim_wal::OsDisk;
 
-use crate::args::{self, CoordinatorSettings, NodeSettings, Resources};
+use crate::args::{self, CoordinatorSettings, Outcomes, Resources};
 use crate::demo::DyingLog;
 use crate::signals;
+use crate::text::say;
 
 /// A server that is listening.
 struct Server {
@@ -29,12 +31,16 @@ struct Server {
 }
 
 pub async fn node(args: args::Node) -> Result<()> {
-    run(async { Ok(vec![start_node(&args.place.dir, &args.place.listen, &args.settings).await?]) }).await
+    run(async {
+        Ok(vec![start_node(&args.place.dir, &args.place.listen, args.settings.options(args.outcomes)).await?])
+    })
+    .await
 }
 
 pub async fn coordinator(args: args::Coordinator) -> Result<()> {
     let (resources, args::Place { dir, listen }) = (args.settings.resources(), &args.place);
-    run(async { Ok(vec![start_coordinator(lock(dir)?, dir, listen, resources, &args.settings).await?]) }).await
+    run(async { Ok(vec![start_coordinator(lock(dir)?, dir, listen, resources, &args.settings, args.outcomes).await?]) })
+        .await
 }
 
 pub async fn up(args: args::Up) -> Result<()> {
@@ -50,14 +56,24 @@ pub async fn up(args: args::Up) -> Result<()> {
         let mut servers = Vec::new();
         for name in &names {
             let (dir, span) = (args.dir.join(name), tracing::info_span!("node", %name));
-            let node = start_node(&dir, "127.0.0.1:0", &args.node).instrument(span).await?;
+            let node = start_node(&dir, "127.0.0.1:0", args.node.options(args.outcomes)).instrument(span).await?;
             resources.insert(name.parse()?, unanim_coordinator::connect(&format!("unanim://{}", node.address))?);
             servers.push(node);
         }
-        servers.push(start_coordinator(disk, &args.dir, &args.listen, resources, &args.coordinator).await?);
+        servers
+            .push(start_coordinator(disk, &args.dir, &args.listen, resources, &args.coordinator, args.outcomes).await?);
         Ok(servers)
     })
     .await
+}
+
+pub async fn mark_restored(args::MarkRestored { dir }: args::MarkRestored) -> Result<()> {
+    ensure!(dir.join("wal").is_dir(), "{} holds no decision log", dir.display());
+    // Nothing may expire under settings other than the coordinator's own.
+    let keep_all = Retention { age: Duration::MAX, count: u64::MAX, ..Default::default() };
+    let (log, _) = open_log(lock(&dir)?, &dir, keep_all).await?;
+    log.mark_restored(&OsHost).await.map_err(plain)?;
+    Ok(say("marked: an earlier branch that has no decision on record now waits for `unanim tx resolve`")?)
 }
 
 async fn run(start: impl Future<Output = Result<Vec<Server>>>) -> Result<()> {
@@ -91,12 +107,18 @@ fn plain(error: Error) -> anyhow::Error {
     anyhow!("{}", error.message())
 }
 
-async fn start_node(dir: &Path, address: &str, settings: &NodeSettings) -> Result<Server> {
-    let node = Node::open(lock(dir)?, Arc::new(OsHost), settings.options()).await.map_err(plain)?;
+async fn start_node(dir: &Path, address: &str, options: unanim_resource_manager::Options) -> Result<Server> {
+    let node = Node::open(lock(dir)?, Arc::new(OsHost), options).await.map_err(plain)?;
     let (address, stop_listening) = listen("node", address, |stop| node.routes(stop)).await?;
     let watched = node.clone();
     let stop = async move { stop_listening.await.and(node.close().await.map_err(plain)) };
     Ok(Server { address, failed: Box::pin(async move { watched.failed().await }), stop: Box::pin(stop) })
+}
+
+async fn open_log(disk: Arc<OsDisk>, dir: &Path, retention: Retention) -> Result<(LocalLog, Replayed)> {
+    let index_folder = dir.join("outcomes");
+    let open_index = move || Ok(Arc::new(SledIndex::open(&index_folder)?) as Arc<dyn OutcomeIndex>);
+    LocalLog::open(disk, Arc::new(OsHost), open_index, retention).await.map_err(plain)
 }
 
 async fn start_coordinator(
@@ -105,11 +127,10 @@ async fn start_coordinator(
     address: &str,
     resources: Resources,
     settings: &CoordinatorSettings,
+    outcomes: Outcomes,
 ) -> Result<Server> {
-    let index_folder = dir.join("outcomes");
-    let open_index = move || Ok(Arc::new(SledIndex::open(&index_folder)?) as Arc<dyn OutcomeIndex>);
-    let (log, replayed) =
-        LocalLog::open(disk, Arc::new(OsHost), open_index, Retention::default()).await.map_err(plain)?;
+    let retention = Retention { age: outcomes.outcome_age, count: outcomes.outcome_count, ..Default::default() };
+    let (log, replayed) = open_log(disk, dir, retention).await?;
     let log: Box<dyn DecisionLog> = match settings.die_after_decision {
         Some(count) => Box::new(DyingLog::new(log, count)),
         None => Box::new(log),

@@ -12,7 +12,7 @@ pub async fn fetch(address: &str) -> Result<v1::StatusResponse, Error> {
 }
 
 pub async fn run(args: Status) -> anyhow::Result<()> {
-    let v1::StatusResponse { identity, active, committing, resources } = fetch(&args.addr).await?;
+    let v1::StatusResponse { identity, active, committing, resources, mixed } = fetch(&args.addr).await?;
     let in_doubt: u64 = resources.iter().map(|resource| resource.in_doubt).sum();
     let foreign = |it: &v1::ResourceStatus| -> Vec<String> {
         it.foreign
@@ -39,13 +39,14 @@ pub async fn run(args: Status) -> anyhow::Result<()> {
             "active": active,
             "committing": committing,
             "in_doubt": in_doubt,
+            "mixed": mixed,
             "resources": resources,
         }))?;
         return Ok(());
     }
 
     say(format_args!("coordinator {identity} at {}", args.addr))?;
-    say(format_args!("transactions: {active} active, {committing} committing"))?;
+    say(format_args!("transactions: {active} active, {committing} committing, {mixed} mixed"))?;
     let row = |it: &v1::ResourceStatus| {
         let count = |count: u64| if it.reachable { count.to_string() } else { "?".to_owned() };
         let state = if it.reachable { "up" } else { "unreachable" };

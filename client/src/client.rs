@@ -1,19 +1,27 @@
 use std::fmt;
 use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering};
 
 use unanim_proto::v1;
 use unanim_rpc::{CallError, CoordinatorApi, GrpcConnector, Link};
 
+use crate::batch::Reserved;
 use crate::resource::Scope;
+use crate::retry::Attempts;
 use crate::stream::Ending;
-use crate::{Resource, Result, RowStream, Transaction, TransactionOptions};
+use crate::{Once, Resource, Result, RowStream, Transaction, TransactionOptions};
 
 /// A connection to a coordinator, which is opened again when it is needed and broken.
 ///
 /// Any number of tasks can use one client at once, and its clones share the connection.
 #[derive(Clone)]
-pub struct Client {
-    link: Arc<Link<CoordinatorApi>>,
+pub struct Client(Arc<Shared>);
+
+struct Shared {
+    link: Link<CoordinatorApi>,
+    /// The highest timestamp that it has been given. Its later transactions see all commits up to there.
+    clock: AtomicU64,
+    reserved: Reserved,
 }
 
 impl Client {
@@ -21,12 +29,15 @@ impl Client {
     pub async fn connect(address: impl AsRef<str>) -> Result<Self> {
         let link = Link::new(GrpcConnector::new(address.as_ref())?);
         link.connection().await?;
-        Ok(Self { link: Arc::new(link) })
+        Ok(Self(Arc::new(Shared { link, clock: 0.into(), reserved: Reserved::default() })))
     }
 
     /// Runs `work` in a transaction, and commits if it returns `Ok`. Otherwise it rolls back.
+    ///
+    /// After a [retryable](crate::Error::is_retryable) error it pauses, and runs a clone of `work` in a new
+    /// transaction. So `work` should have no effect outside the transaction. To pass something out of it, return that.
     // With `AsyncFnMut`, rustc cannot prove the future `Send` if the closure borrows, so it could not be spawned.
-    pub async fn transact<T>(&self, work: impl AsyncFnOnce(&Transaction) -> Result<T>) -> Result<T> {
+    pub async fn transact<T>(&self, work: impl AsyncFnOnce(&Transaction) -> Result<T> + Clone) -> Result<T> {
         self.transact_with(TransactionOptions::default(), work).await
     }
 
@@ -34,11 +45,61 @@ impl Client {
     pub async fn transact_with<T>(
         &self,
         options: TransactionOptions,
-        work: impl AsyncFnOnce(&Transaction) -> Result<T>,
+        work: impl AsyncFnOnce(&Transaction) -> Result<T> + Clone,
     ) -> Result<T> {
-        let transaction = self.begin_with(options).await?;
+        self.run(Attempts::new(self, options, None)?, work).await?.ran()
+    }
+
+    /// [`Self::transact`] with an idempotency key of up to 256 bytes.
+    ///
+    /// Of all transactions with one key at most one commits, for as long as the coordinator keeps outcomes. So it is
+    /// safe to call this again after any error, also one whose outcome is unknown.
+    pub async fn transact_once<T>(
+        &self,
+        key: &str,
+        work: impl AsyncFnOnce(&Transaction) -> Result<T> + Clone,
+    ) -> Result<Once<T>> {
+        self.transact_once_with(key, TransactionOptions::default(), work).await
+    }
+
+    /// [`Self::transact_once`] with options.
+    pub async fn transact_once_with<T>(
+        &self,
+        key: &str,
+        options: TransactionOptions,
+        work: impl AsyncFnOnce(&Transaction) -> Result<T> + Clone,
+    ) -> Result<Once<T>> {
+        self.run(Attempts::new(self, options, Some(key))?, work).await
+    }
+
+    async fn run<T>(
+        &self,
+        mut attempts: Attempts<'_>,
+        work: impl AsyncFnOnce(&Transaction) -> Result<T> + Clone,
+    ) -> Result<Once<T>> {
+        loop {
+            let error = match self.attempt(&mut attempts, work.clone()).await {
+                Ok(success) => return Ok(success),
+                Err(error) => error,
+            };
+            if let Some(first) = attempts.failed(error).await? {
+                return Ok(Once::Repeated(first));
+            }
+        }
+    }
+
+    async fn attempt<T>(
+        &self,
+        attempts: &mut Attempts<'_>,
+        work: impl AsyncFnOnce(&Transaction) -> Result<T>,
+    ) -> Result<Once<T>> {
+        let transaction = match Transaction::begin(self, attempts.request(), attempts.options).await? {
+            Once::Ran(transaction) => transaction,
+            Once::Repeated(first) => return Ok(Once::Repeated(first)),
+        };
+        attempts.began(transaction.id());
         match work(&transaction).await {
-            Ok(value) => transaction.commit().await.map(|_| value),
+            Ok(value) => Ok(transaction.commit_once().await?.map(|_| value)),
             Err(error) => transaction.rollback().await.and(Err(error)),
         }
     }
@@ -50,7 +111,7 @@ impl Client {
 
     /// Begins a transaction with options.
     pub async fn begin_with(&self, options: TransactionOptions) -> Result<Transaction> {
-        Transaction::begin(self.link.connection().await?, options).await
+        Transaction::begin(self, options.request(self.clock()), options).await?.ran()
     }
 
     /// A resource, for statements that each commit by themselves.
@@ -60,19 +121,35 @@ impl Client {
 
     /// The names of the coordinator's resources.
     pub async fn resources(&self) -> Result<Vec<String>> {
-        let status = self.link.call(v1::StatusRequest { brief: true }).await?;
+        let status = self.link().call(v1::StatusRequest { brief: true }).await?;
         Ok(status.resources.into_iter().map(|resource| resource.name).collect())
     }
 
-    pub(crate) async fn execute(&self, resource: String, statement: v1::Statement) -> Result<RowStream<'static>> {
-        let failed = CallError::for_statement(&statement.sql);
-        let request = v1::ExecuteRequest { transaction: String::new(), resource, statement: Some(statement) };
-        RowStream::open(&*self.link.connection().await?, request, Ending::Alone(failed)).await
+    pub(crate) async fn execute(&self, resource: String, statement: v1::Statement) -> Result<RowStream<'_>> {
+        let ending = Ending::Alone(self, CallError::for_statement(&statement.sql));
+        let request = v1::ExecuteRequest { token: None, resource, statement: Some(statement), clock: self.clock() };
+        RowStream::open(&*self.link().connection().await?, request, ending).await
+    }
+
+    pub(crate) fn link(&self) -> &Link<CoordinatorApi> {
+        &self.0.link
+    }
+
+    pub(crate) fn reserved(&self) -> &Reserved {
+        &self.0.reserved
+    }
+
+    pub(crate) fn clock(&self) -> u64 {
+        self.0.clock.load(Ordering::SeqCst)
+    }
+
+    pub(crate) fn observe(&self, timestamp: u64) {
+        self.0.clock.fetch_max(timestamp, Ordering::SeqCst);
     }
 }
 
 impl fmt::Debug for Client {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.debug_struct("Client").field("address", &self.link.address()).finish()
+        f.debug_struct("Client").field("address", &self.link().address()).finish()
     }
 }

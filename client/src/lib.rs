@@ -16,24 +16,39 @@
 //! # Ok(()) }
 //! ```
 //!
-//! When a commit fails, [`Error::outcome`] says whether it is rolled back for certain or unknown, and
-//! [`Error::is_retryable`] whether running the transaction again may help. The client never does that by itself.
+//! [`Client::transact`] runs the closure again after an error that a retry may mend, such as a lost deadlock. If the
+//! answer to a commit is lost, the client asks what became of it. It never runs work twice on a guess: where the
+//! outcome cannot be learned, the error's [`Error::outcome`] is unknown.
+//!
+//! - [`Client::transact_once`] takes an idempotency key, so that a repeated request does not commit twice.
+//! - [`Client::batch`] sends a whole transaction in one request.
+//! - [`propagation`] lets other services work in a transaction.
 
 #![warn(missing_docs)]
 
+mod batch;
 mod client;
+mod options;
+mod outcome;
 mod parameters;
+pub mod propagation;
 mod resource;
+mod retry;
 mod rows;
+mod statements;
 mod stream;
 mod transaction;
 
+pub use batch::{Batch, Committed};
 pub use client::Client;
+pub use options::{Isolation, TransactionOptions};
+pub use outcome::{Once, Protocol};
 pub use parameters::Parameters;
+pub use propagation::Joined;
 pub use resource::Resource;
 pub use rows::{Column, FromValue, Row, Rows};
 pub use stream::RowStream;
-pub use transaction::{Isolation, Protocol, Transaction, TransactionOptions};
+pub use transaction::Transaction;
 pub use unanim_proto::{Error, Interval, Outcome, SqlState, Value};
 /// The crates whose types stand for NUMERIC, for dates and timestamps, and for UUID.
 pub use {bigdecimal, chrono, uuid};

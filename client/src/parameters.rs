@@ -1,6 +1,14 @@
 use std::collections::BTreeMap;
 
+use unanim_proto::v1;
+
 use crate::Value;
+
+pub(crate) fn statement(sql: &str, parameters: impl Parameters) -> v1::Statement {
+    let parameter_names = parameters.names();
+    let parameters = parameters.into_values().into_iter().map(Into::into).collect();
+    v1::Statement { sql: sql.to_owned(), parameters, parameter_names }
+}
 
 /// The values of a statement's parameters: a tuple of up to twelve, an array, a `Vec`, or for `:name` a map.
 pub trait Parameters {

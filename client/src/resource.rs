@@ -1,17 +1,19 @@
-use unanim_proto::v1;
+use std::fmt;
 
-use crate::{Client, Error, Parameters, Result, Row, RowStream, Rows, SqlState, Transaction};
+use crate::statements::Statements;
+use crate::{Client, Error, Joined, Parameters, Result, Row, RowStream, Rows, SqlState};
 
-#[derive(Debug, Clone, Copy)]
+#[derive(Clone, Copy)]
 pub(crate) enum Scope<'a> {
     Alone(&'a Client),
-    Within(&'a Transaction),
+    Within(&'a Statements),
+    Joined(&'a Joined),
 }
 
-/// One database, from [`Transaction::on`] or [`Client::on`].
+/// One database, from [`Transaction::on`](crate::Transaction::on), [`Joined::on`] or [`Client::on`].
 ///
 /// `parameters` fill `$1`, `?` or `:name`, and are never read as SQL. Write `()` for none and `(value,)` for one.
-#[derive(Debug, Clone, Copy)]
+#[derive(Clone, Copy)]
 pub struct Resource<'a> {
     scope: Scope<'a>,
     name: &'a str,
@@ -42,12 +44,11 @@ impl<'a> Resource<'a> {
     }
 
     async fn start(self, sql: &str, parameters: impl Parameters) -> Result<RowStream<'a>> {
-        let parameter_names = parameters.names();
-        let parameters = parameters.into_values().into_iter().map(Into::into).collect();
-        let statement = v1::Statement { sql: sql.to_owned(), parameters, parameter_names };
+        let (name, statement) = (self.name.to_owned(), crate::parameters::statement(sql, parameters));
         match self.scope {
-            Scope::Alone(client) => client.execute(self.name.to_owned(), statement).await,
-            Scope::Within(transaction) => transaction.execute(self.name.to_owned(), statement).await,
+            Scope::Alone(client) => client.execute(name, statement).await,
+            Scope::Within(statements) => statements.execute(name, statement).await,
+            Scope::Joined(joined) => joined.execute(name, statement).await,
         }
     }
 
@@ -59,5 +60,11 @@ impl<'a> Resource<'a> {
             (None, _) => Err(Error::new(SqlState::NO_ROW, "the query returned no row").at(self.name)),
             _ => Err(Error::new(SqlState::TOO_MANY_ROWS, "the query returned more than one row").at(self.name)),
         }
+    }
+}
+
+impl fmt::Debug for Resource<'_> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Resource").field("name", &self.name).finish()
     }
 }

@@ -7,6 +7,7 @@ use std::sync::Arc;
 
 use bigdecimal::{BigDecimal, ToPrimitive};
 use chrono::{DateTime, NaiveDate, NaiveDateTime, Utc};
+use unanim_proto::v1;
 use uuid::Uuid;
 
 use crate::{Error, Interval, Result, SqlState, Value};
@@ -20,6 +21,12 @@ pub struct Rows {
 }
 
 impl Rows {
+    pub(crate) fn from_message(result: v1::StatementResult) -> Result<Self> {
+        let columns: Arc<[String]> = result.columns.into();
+        let rows = result.rows.into_iter().map(|row| Ok(Row { columns: columns.clone(), values: row.try_into()? }));
+        Ok(Self { rows: rows.collect::<Result<_>>()?, columns, affected: result.affected })
+    }
+
     /// The names of the columns. Empty unless the statement returns rows.
     pub fn columns(&self) -> &[String] {
         &self.columns

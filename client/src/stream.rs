@@ -4,8 +4,8 @@ use std::{fmt, vec};
 use unanim_proto::v1;
 use unanim_rpc::{CallError, Connection, CoordinatorApi, Exchange, Step};
 
-use crate::transaction::Turn;
-use crate::{Error, Result, Row, Rows};
+use crate::statements::Turn;
+use crate::{Client, Error, Result, Row, Rows};
 
 /// The rows of a running statement, from [`Resource::stream`](crate::Resource::stream).
 ///
@@ -23,14 +23,14 @@ pub struct RowStream<'a> {
 /// What the end of a statement means.
 pub(crate) enum Ending<'a> {
     /// It commits by itself, and this words its failure.
-    Alone(fn(CallError) -> Error),
+    Alone(&'a Client, fn(CallError) -> Error),
     Within(Turn<'a>),
 }
 
 impl Ending<'_> {
     fn failed(self, error: CallError) -> Error {
         match self {
-            Self::Alone(word) => word(error),
+            Self::Alone(_, word) => word(error),
             Self::Within(turn) => {
                 turn.end(Some(&error));
                 error.into()
@@ -102,8 +102,9 @@ impl<'a> RowStream<'a> {
                 match (answer, ending) {
                     (Err(error), ending) => return Err(self.failure.insert(ending.failed(error)).clone()),
                     (Ok(response), ending) => {
-                        if let Ending::Within(turn) = ending {
-                            turn.end(None);
+                        match ending {
+                            Ending::Alone(client, _) => client.observe(response.clock),
+                            Ending::Within(turn) => turn.end(None),
                         }
                         response.result.unwrap_or_default()
                     }

@@ -5,20 +5,27 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use parking_lot::Mutex;
-use tokio::sync::mpsc;
+use tokio::sync::{RwLock, mpsc};
 use tokio::time::timeout;
 use tokio_util::sync::CancellationToken;
 use tokio_util::task::TaskTracker;
 use unanim_host::{Host, HybridClock, Timestamp};
-use unanim_proto::{Error, SqlState, v1};
+use unanim_proto::{Error, Outcome, SqlState, Xid, v1};
 use unanim_rpc::Parts;
 
-use crate::driver::{Command, Driver};
+use crate::driver::Driver;
+use crate::ids::Token;
 use crate::overdue::Overdue;
-use crate::{DecisionLog, Participant, Replayed, ResourceName, Result, TransactionId, recovery};
+use crate::registry::{Owned, Registry, Stage};
+use crate::{
+    DecisionLog, Ending, Participant, Recorded, Replayed, ResourceName, Result, Roster, TransactionId, deadlocks,
+    recovery,
+};
 
 /// How long a clean stop waits for commits under way. What it leaves is finished after the next start.
 const DRAIN_TIMEOUT: Duration = Duration::from_secs(2);
+
+const KEY_BYTES_MAX: usize = 256;
 
 /// Keeps every deadline within what a clock can add.
 const TIMEOUT_MAX: Duration = Duration::from_secs(365 * 24 * 3600);
@@ -36,40 +43,32 @@ impl Default for Options {
     }
 }
 
-/// A transaction that a driver owns. While it is listed, recovery keeps away from its branches.
-#[derive(Default)]
-pub struct Owned {
-    /// Taken by the client's commit or rollback, so that there is only one.
-    pub commands: Option<mpsc::UnboundedSender<Command>>,
-    pub stage: Stage,
-    /// Why phase two last failed, until it succeeds.
-    pub problem: Option<Error>,
-}
-
-#[derive(Debug, Clone, Copy, PartialEq, Eq, Default)]
-pub enum Stage {
-    #[default]
-    Undecided,
-    Committed,
-    /// Kept only so that its client can be told why.
-    RolledBack,
-}
-
 pub struct Coordinator {
     pub(crate) options: Options,
     pub(crate) resources: BTreeMap<ResourceName, Arc<dyn Participant>>,
     pub(crate) log: Box<dyn DecisionLog>,
     pub(crate) clock: HybridClock,
-    pub(crate) owned: Mutex<BTreeMap<TransactionId, Owned>>,
+    pub(crate) registry: Mutex<Registry>,
     pub(crate) overdue: Overdue,
+    /// As it is in the log.
+    pub(crate) roster: RwLock<Roster>,
     host: Arc<dyn Host>,
     drivers: TaskTracker,
     /// Ends every task where it stands.
     halt: CancellationToken,
 }
 
+pub(crate) enum Begun {
+    New {
+        originator: Token,
+        shared: Token,
+    },
+    /// The transaction that committed with the same idempotency key.
+    RepeatOf(TransactionId),
+}
+
 impl Coordinator {
-    /// Takes up the pending decisions, and starts to scan each resource. It waits for none of them.
+    /// Takes up the pending decisions, and starts to scan and to watch each resource. It waits for none of them.
     pub fn start(
         log: Box<dyn DecisionLog>,
         replayed: Replayed,
@@ -85,8 +84,9 @@ impl Coordinator {
             resources,
             log,
             clock,
-            owned: Mutex::default(),
+            registry: Mutex::default(),
             overdue: Overdue::default(),
+            roster: RwLock::new(replayed.roster),
             host,
             drivers,
             halt,
@@ -94,7 +94,8 @@ impl Coordinator {
         tracing::info!(identity = coordinator.identity(), pending = replayed.pending.len(), "opened the decision log");
 
         for decision in replayed.pending {
-            coordinator.owned.lock().insert(decision.id, Owned { stage: Stage::Committed, ..Owned::default() });
+            let resources = decision.voters.iter().map(|voter| voter.resource.clone()).collect();
+            coordinator.registry.lock().owned.insert(decision.id, Owned { resources, ..Owned::new(Stage::Committing) });
             decision.voters.iter().for_each(|voter| coordinator.overdue.add(decision.id, voter, decision.timestamp));
             coordinator.spawn(Driver::resume(coordinator.clone(), decision));
         }
@@ -102,6 +103,9 @@ impl Coordinator {
             let scanning = recovery::scan_for_ever(coordinator.clone(), name.clone(), participant.clone());
             tokio::spawn(coordinator.halt.clone().run_until_cancelled_owned(scanning));
         }
+        tokio::spawn(
+            coordinator.halt.clone().run_until_cancelled_owned(deadlocks::watch_for_ever(coordinator.clone())),
+        );
         coordinator
     }
 
@@ -110,7 +114,20 @@ impl Coordinator {
     }
 
     pub(crate) fn identity(&self) -> String {
-        format!("{:032x}", self.log.identity())
+        format!("{:032x}", self.log.lineage().identity)
+    }
+
+    pub(crate) fn branch(&self, id: TransactionId, resource: &ResourceName) -> Xid {
+        id.branch(self.log.lineage().identity, resource)
+    }
+
+    /// The transaction of a branch, if the branch is one of ours.
+    pub(crate) fn transaction_of(&self, xid: &Xid) -> Option<TransactionId> {
+        TransactionId::of_branch(self.log.lineage().identity, xid)
+    }
+
+    pub(crate) fn new_id(&self) -> TransactionId {
+        TransactionId::new(self.log.lineage(), self.clock.tick(), self.host.random())
     }
 
     pub(crate) fn resource(&self, name: &str) -> Result<(&ResourceName, &Arc<dyn Participant>)> {
@@ -129,51 +146,101 @@ impl Coordinator {
         self.clock.observe(timestamp).map_err(|error| Error::new(SqlState::PROTOCOL_VIOLATION, error.to_string()))
     }
 
-    /// Begins a transaction, which rolls back if `client_gone` is cancelled before its commit is asked for.
-    pub(crate) fn begin(
-        self: &Arc<Self>,
-        request: v1::BeginRequest,
-        client_gone: CancellationToken,
-    ) -> Result<TransactionId> {
-        let level = v1::IsolationLevel::try_from(request.isolation);
-        let level =
-            level.map_err(|error| Error::new(SqlState::INVALID_ARGUMENT, format!("isolation level: {error}")))?;
-        // Each branch would take a snapshot of its own, and together those can show half of a transaction.
-        if level == v1::IsolationLevel::Snapshot || request.read_only {
-            let message = "SNAPSHOT and READ ONLY are not supported across resources; SERIALIZABLE reads consistently";
-            return Err(Error::new(SqlState::NOT_SUPPORTED, message));
-        }
-        let id = TransactionId::new(&*self.host);
-        let (commands, inbox) = mpsc::unbounded_channel();
-        let mut owned = self.owned.lock();
-        if owned.len() >= self.options.transactions_max {
-            owned.retain(|_, it| it.stage != Stage::RolledBack);
-        }
-        if owned.len() >= self.options.transactions_max {
-            let message = format!("{} transactions are open already", self.options.transactions_max);
-            return Err(Error::new(SqlState::LIMIT_EXCEEDED, message).retryable(true));
-        }
-        owned.insert(id, Owned { commands: Some(commands), ..Owned::default() });
-        drop(owned);
-        self.spawn(Driver::begin(self.clone(), id, request, inbox, client_gone));
-        Ok(id)
+    fn observe_client(&self, timestamp: Timestamp) -> Result<()> {
+        self.clock.observe_client(timestamp).map_err(|error| Error::new(SqlState::INVALID_ARGUMENT, error.to_string()))
     }
 
-    pub(crate) async fn autocommit(
-        &self,
-        resource: &str,
-        statement: v1::Statement,
-        parts: Parts,
-    ) -> Result<v1::StatementResult> {
-        let (name, participant) = self.resource(resource)?;
+    /// A repeat has the outcome of the first, which is no success if that is mixed.
+    pub(crate) async fn check_repeat(&self, first: TransactionId) -> Result<()> {
+        if let Recorded::Ended(Ending { mixed: true, .. }) = self.log.look_up(first).await? {
+            let message = format!("this repeats transaction {first}, whose outcome is mixed");
+            return Err(Error::new(SqlState::XA_MIXED, message).with_outcome(Outcome::Mixed));
+        }
+        Ok(())
+    }
+
+    /// A timestamp for a client, at or above every commit so far. No later snapshot is below it, even after a restart.
+    pub(crate) async fn acknowledge(&self) -> Result<Timestamp> {
+        let now = self.clock.tick();
+        let unknown = |cause: Error| cause.leading_to(SqlState::OUTCOME_UNKNOWN, "the outcome is unknown");
+        self.log.cover(now).await.map(|()| now).map_err(unknown)
+    }
+
+    /// Begins a transaction, which rolls back if `client_gone` is cancelled before its commit is asked for.
+    pub(crate) async fn begin(
+        self: &Arc<Self>,
+        request: v1::BeginRequest,
+        reserved: Option<TransactionId>,
+        client_gone: CancellationToken,
+    ) -> Result<Begun> {
+        let options = self.branch_options(&request)?;
+        let key = Some(request.idempotency_key).filter(|key| !key.is_empty());
+        if let Some(key) = &key {
+            if key.len() > KEY_BYTES_MAX {
+                let message = format!("an idempotency key may have {KEY_BYTES_MAX} bytes");
+                return Err(Error::new(SqlState::LIMIT_EXCEEDED, message));
+            }
+            if let Some(first) = self.log.look_up_key(key).await? {
+                return self.check_repeat(first).await.map(|()| Begun::RepeatOf(first));
+            }
+        }
+        let id = reserved.unwrap_or_else(|| self.new_id());
+        let [originator, shared] = [(); 2].map(|()| Token { id, secret: self.host.random() });
+        let (commands, inbox) = mpsc::unbounded_channel();
+        let secrets = Some((originator.secret, shared.secret));
+        let owned = Owned { commands: Some(commands), secrets, ..Owned::new(Stage::Undecided) };
+        let mut registry = self.registry.lock();
+        if reserved.is_some() && !registry.reserved.remove(&id) {
+            return Err(Error::new(
+                SqlState::NO_TRANSACTION,
+                format!("the id {id} is not reserved: it is used, or has lapsed"),
+            ));
+        }
+        registry.admit(id, owned, self.options.transactions_max)?;
+        drop(registry);
+        self.spawn(Driver::begin(self.clone(), id, options, key, inbox, client_gone));
+        Ok(Begun::New { originator, shared })
+    }
+
+    fn branch_options(&self, request: &v1::BeginRequest) -> Result<v1::BranchOptions> {
+        use v1::IsolationLevel::{RepeatableRead, Serializable, Snapshot, Unspecified};
+        let isolation = match v1::IsolationLevel::try_from(request.isolation) {
+            Ok(Unspecified | RepeatableRead) if request.read_only => Snapshot,
+            Ok(Unspecified) if request.snapshot_now => Snapshot,
+            Ok(level)
+                if request.snapshot_now && level != Snapshot && (level, request.read_only) != (Serializable, true) =>
+            {
+                let message = "WITH CONSISTENT SNAPSHOT needs the level SNAPSHOT, or SERIALIZABLE with READ ONLY";
+                return Err(Error::new(SqlState::NOT_SUPPORTED, message));
+            }
+            Ok(level) => level,
+            Err(error) => return Err(Error::new(SqlState::INVALID_ARGUMENT, format!("isolation level: {error}"))),
+        };
+        self.observe_client(request.clock)?;
+        let now = self.clock.tick();
+        let began_at =
+            if request.retry_of.is_empty() { now } else { request.retry_of.parse::<TransactionId>()?.time() };
+        Ok(v1::BranchOptions {
+            isolation: isolation.into(),
+            read_only: request.read_only,
+            timeout_ms: 0,
+            began_at: began_at.clamp(1, now),
+            snapshot: if request.snapshot_now { now } else { 0 },
+        })
+    }
+
+    pub(crate) async fn autocommit(&self, request: v1::ExecuteRequest, parts: Parts) -> Result<v1::ExecuteResponse> {
+        let (name, participant) = self.resource(&request.resource)?;
+        self.observe_client(request.clock)?;
         let running = async {
-            self.overdue.deliver(self.log.identity(), name, &**participant).await?;
-            participant.autocommit(statement, parts, self.options.transaction_timeout, self.clock.tick()).await
+            self.deliver_overdue(name).await?;
+            let (statement, timeout) = (request.statement.unwrap_or_default(), self.options.transaction_timeout);
+            participant.autocommit(statement, parts, timeout, self.clock.tick()).await
         };
         let (result, clock) = running.await.map_err(|error| error.at(name))?;
         // It has committed, whatever its clock says.
         let _ = self.observe(clock);
-        Ok(result)
+        Ok(v1::ExecuteResponse { result: Some(result), clock: self.acknowledge().await? })
     }
 
     /// Completes if the decision log fails. The coordinator is of no use after that, until it is started again.
@@ -188,7 +255,7 @@ impl Coordinator {
 
     /// Lets the commits under way finish, for a while, and seals the log.
     pub async fn close(&self) -> Result<()> {
-        self.owned.lock().values_mut().for_each(|it| it.commands = None);
+        self.registry.lock().owned.values_mut().for_each(|it| it.commands = None);
         self.drivers.close();
         let _ = timeout(DRAIN_TIMEOUT, self.drivers.wait()).await;
         self.halt();

@@ -10,7 +10,7 @@ use parking_lot::Mutex;
 use unanim_host::Timestamp;
 use unanim_proto::SqlState;
 
-use crate::{Participant, ResourceName, Result, TransactionId, Voter};
+use crate::{Coordinator, ResourceName, Result, TransactionId, Voter};
 
 type Deliveries = BTreeMap<TransactionId, (Timestamp, Vec<u8>)>;
 
@@ -25,15 +25,17 @@ impl Overdue {
     pub fn remove(&self, id: TransactionId, resource: &ResourceName) {
         self.0.lock().get_mut(resource).map(|deliveries| deliveries.remove(&id));
     }
+}
 
+impl Coordinator {
     /// Fails if the resource cannot be reached. The transactions' own drivers go on trying in any case.
-    pub async fn deliver(&self, log: u128, resource: &ResourceName, participant: &dyn Participant) -> Result<()> {
-        let due = self.0.lock().get(resource).cloned().unwrap_or_default();
+    pub(crate) async fn deliver_overdue(&self, resource: &ResourceName) -> Result<()> {
+        let due = self.overdue.0.lock().get(resource).cloned().unwrap_or_default();
         let deliveries = due.into_iter().map(|(id, (timestamp, identity))| async move {
-            match participant.commit(id.branch(log, resource), timestamp, &identity).await {
+            match self.finish_branch(id, resource, self.branch(id, resource), Some((timestamp, &identity))).await {
                 Err(error) if error.sqlstate() == SqlState::UNREACHABLE => return Err(error),
                 // One that is stuck for good must not take the whole resource out of service.
-                _ => self.remove(id, resource),
+                _ => self.overdue.remove(id, resource),
             }
             Ok(())
         });

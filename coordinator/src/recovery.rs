@@ -11,51 +11,69 @@ use tokio::time::{sleep, timeout};
 use unanim_proto::Xid;
 
 use crate::protocol::{self, Finding, Resolution};
-use crate::{Coordinator, Participant, ResourceName, Result, TransactionId};
+use crate::{Coordinator, Participant, Recorded, ResourceName, Result};
 
 const SCAN_EVERY: Duration = Duration::from_secs(2);
 const RECONNECT_EVERY: Duration = Duration::from_millis(200);
 const RESOLVE_AT_ONCE: usize = 256;
 
 pub async fn scan_for_ever(coordinator: Arc<Coordinator>, resource: ResourceName, participant: Arc<dyn Participant>) {
+    let (coordinator, resource) = (&*coordinator, &resource);
     let mut was_reachable = None;
     loop {
         let scanned = participant.recover().await;
         if was_reachable.replace(scanned.is_ok()) != Some(scanned.is_ok()) {
             match &scanned {
-                Ok(prepared) => tracing::info!(%resource, prepared = prepared.len(), "the resource is reachable"),
+                Ok(scan) => tracing::info!(%resource, prepared = scan.branches.len(), "the resource is reachable"),
                 Err(error) => tracing::warn!(%resource, %error, "the resource is unreachable; trying again"),
             }
         }
-        let Ok(prepared) = scanned else {
+        let Ok(scan) = scanned else {
             sleep(RECONNECT_EVERY).await;
             continue;
         };
-        let (coordinator, resource, participant) = (&coordinator, &resource, &*participant);
+        // Or snapshots could stay too old for a node whose clock is ahead.
+        let _ = coordinator.observe(scan.clock);
+        // If the log fails, the coordinator stops.
+        let _ = coordinator.enrol(resource, &scan.identity).await;
+
+        let mixed = coordinator.log.mixed();
+        let is_known = |xid: &Xid| {
+            let known = coordinator.transaction_of(xid).and_then(|id| mixed.get(&id));
+            known.is_some_and(|mixed| mixed.resources.contains(resource))
+        };
+        let branches: Vec<_> = scan.branches.into_iter().map(|(xid, _)| xid).filter(|xid| !is_known(xid)).collect();
         let resolve = |xid: Xid| async move {
-            match resolve(coordinator, participant, xid.clone()).await {
+            match resolve(coordinator, resource, xid.clone()).await {
                 Ok(Resolution::Leave) => {}
                 Ok(resolution) => tracing::info!(%resource, %xid, ?resolution, "resolved a branch in doubt"),
                 Err(error) => tracing::warn!(%resource, %xid, %error, "cannot resolve a branch in doubt yet"),
             }
         };
-        stream::iter(prepared).for_each_concurrent(RESOLVE_AT_ONCE, resolve).await;
+        stream::iter(branches).for_each_concurrent(RESOLVE_AT_ONCE, resolve).await;
         let _ = timeout(SCAN_EVERY, participant.lost()).await;
     }
 }
 
-async fn resolve(coordinator: &Coordinator, participant: &dyn Participant, xid: Xid) -> Result<Resolution> {
-    let finding = match TransactionId::of_branch(coordinator.log.identity(), &xid) {
-        None => Finding::Foreign,
-        // An owner that is stuck in phase two may be looking for the branch under a name that has since changed.
-        Some(id) if coordinator.owned.lock().get(&id).is_some_and(|owner| owner.problem.is_none()) => Finding::Owned,
-        Some(id) => Finding::Orphan(coordinator.log.committed_at(id).await?),
+async fn resolve(coordinator: &Coordinator, resource: &ResourceName, xid: Xid) -> Result<Resolution> {
+    let Some(id) = coordinator.transaction_of(&xid) else { return Ok(protocol::resolve(Finding::Foreign)) };
+    // An owner that is stuck in phase two may be looking for the branch under a name that has since changed.
+    let is_owned = coordinator.registry.lock().owned.get(&id).is_some_and(|owner| owner.problem.is_none());
+    let finding = if is_owned {
+        Finding::Owned
+    } else {
+        match coordinator.log.look_up(id).await? {
+            Recorded::Ended(ending) => Finding::Orphan(ending.commit.map(|(_, timestamp)| timestamp)),
+            // A commit's record does not expire before every branch has acknowledged it.
+            Recorded::Nothing | Recorded::Expired if id.is_from(coordinator.log.lineage()) => Finding::Orphan(None),
+            Recorded::Nothing | Recorded::Expired => Finding::BeforeRestore,
+        }
     };
     let resolution = protocol::resolve(finding);
     match resolution {
         Resolution::Leave => {}
-        Resolution::Commit(timestamp) => participant.commit(xid, timestamp, &[]).await?,
-        Resolution::RollBack => participant.rollback(xid).await?,
+        Resolution::Commit(timestamp) => coordinator.finish_branch(id, resource, xid, Some((timestamp, &[]))).await?,
+        Resolution::RollBack => coordinator.finish_branch(id, resource, xid, None).await?,
     }
     Ok(resolution)
 }

@@ -1,34 +1,52 @@
-//! What `unanim status` shows.
+//! What `unanim status` and `unanim tx list` show.
 
-use std::sync::Arc;
+use std::collections::BTreeMap;
 use std::time::Duration;
 
 use futures_util::future::join_all;
 use tokio::time::timeout;
-use unanim_proto::v1;
+use unanim_proto::{Error, SqlState, v1};
 
-use crate::coordinator::Stage;
-use crate::{Coordinator, Participant, ResourceName, TransactionId};
+use crate::participants::Scan;
+use crate::registry::Stage;
+use crate::{Coordinator, ResourceName, Result, TransactionId};
 
 const ANSWER_WITHIN: Duration = Duration::from_secs(3);
 
+pub async fn answer_in_time<T>(call: impl Future<Output = Result<T>>) -> Result<T> {
+    let late = |_| Err(Error::new(SqlState::UNREACHABLE, format!("no answer in {ANSWER_WITHIN:?}")));
+    timeout(ANSWER_WITHIN, call).await.unwrap_or_else(late)
+}
+
 impl Coordinator {
+    pub(crate) async fn scan_all(&self) -> Vec<(&ResourceName, Result<Scan>)> {
+        let mut scans = Vec::new();
+        self.resources.values().for_each(|participant| scans.push(answer_in_time(participant.recover())));
+        let scans = join_all(scans).await;
+        self.resources.keys().zip(scans).collect()
+    }
+
     pub(crate) async fn status(&self, brief: bool) -> v1::StatusResponse {
-        let describe = |(name, participant): (&ResourceName, &Arc<dyn Participant>)| v1::ResourceStatus {
-            name: name.to_string(),
-            url: participant.url(),
-            ..Default::default()
-        };
-        let mut resources: Vec<_> = self.resources.iter().map(describe).collect();
-        if !brief {
-            let mut probes = Vec::new();
-            for (status, participant) in resources.iter_mut().zip(self.resources.values()) {
-                probes.push(self.probe(&**participant, status));
+        let scans = if brief { Vec::new() } else { self.scan_all().await };
+        let mut resources = Vec::new();
+        for (name, participant) in &self.resources {
+            resources.push(v1::ResourceStatus { name: name.to_string(), url: participant.url(), ..Default::default() });
+        }
+        for (status, (_, scan)) in resources.iter_mut().zip(scans) {
+            match scan {
+                Ok(scan) => {
+                    let prepared = scan.branches.into_iter().filter(|(_, state)| *state == v1::BranchState::Prepared);
+                    let (ours, foreign): (Vec<_>, Vec<_>) =
+                        prepared.partition(|(xid, _)| self.transaction_of(xid).is_some());
+                    (status.reachable, status.in_doubt) = (true, ours.len() as u64);
+                    status.foreign = foreign.into_iter().map(|(xid, _)| xid.into()).collect();
+                }
+                Err(error) => status.problem = error.message().to_owned(),
             }
-            join_all(probes).await;
         }
 
-        let owned = self.owned.lock();
+        let mixed = self.log.mixed().len() as u64;
+        let owned = &self.registry.lock().owned;
         for problem in owned.values().filter_map(|it| it.problem.as_ref()).filter(|_| !brief) {
             let name = problem.resource().unwrap_or_default();
             // A decision can name a resource that has since been taken out of the configuration.
@@ -40,21 +58,73 @@ impl Coordinator {
                 resources[index].problem = problem.message().to_owned();
             }
         }
-        let [active, committing] = [Stage::Undecided, Stage::Committed]
+        let [active, committing] = [Stage::Undecided, Stage::Committing]
             .map(|stage| owned.values().filter(|it| it.stage == stage).count() as u64);
-        v1::StatusResponse { identity: self.identity(), active, committing, resources }
+        v1::StatusResponse { identity: self.identity(), active, committing, resources, mixed }
     }
 
-    async fn probe(&self, participant: &dyn Participant, status: &mut v1::ResourceStatus) {
-        match timeout(ANSWER_WITHIN, participant.recover()).await {
-            Ok(Ok(xids)) => {
-                let is_ours = |xid: &_| TransactionId::of_branch(self.log.identity(), xid).is_some();
-                let (ours, foreign): (Vec<_>, Vec<_>) = xids.into_iter().partition(is_ours);
-                (status.reachable, status.in_doubt) = (true, ours.len() as u64);
-                status.foreign = foreign.into_iter().map(Into::into).collect();
+    pub(crate) async fn list(&self) -> v1::ListResponse {
+        let scans = self.scan_all().await;
+        let (mut listing, mut unreachable) = (Listing { now: self.clock.tick(), found: BTreeMap::new() }, Vec::new());
+        for (resource, scan) in scans {
+            let Ok(scan) = scan else {
+                unreachable.push(resource.to_string());
+                continue;
+            };
+            for (xid, state) in scan.branches {
+                let Some(id) = self.transaction_of(&xid) else { continue };
+                let status = listing.add(id, v1::TransactionState::InDoubt, []);
+                status.branches.push(v1::BranchStatus { resource: resource.to_string(), state: state.into() });
+                if !id.is_from(self.log.lineage()) {
+                    status.problem = "it is from before the decision log was restored".to_owned();
+                }
             }
-            Ok(Err(error)) => status.problem = error.message().to_owned(),
-            Err(_) => status.problem = format!("no answer in {ANSWER_WITHIN:?}"),
         }
+        for (&id, owned) in &self.registry.lock().owned {
+            let state = match owned.stage {
+                Stage::Undecided => v1::TransactionState::Active,
+                Stage::Committing => v1::TransactionState::Committing,
+                Stage::Over => continue,
+            };
+            let status = listing.add(id, state, &owned.resources);
+            status.problem = owned.problem.as_ref().map(|it| it.message().to_owned()).unwrap_or_default();
+            if owned.secrets.is_some() {
+                status.age_ms = owned.began.elapsed().as_millis() as u64;
+            }
+        }
+        for (id, mixed) in self.log.mixed() {
+            let (decided, forced) =
+                if mixed.decision.is_some() { ("commit", "rolled back") } else { ("roll back", "committed") };
+            let resources = mixed.resources.iter().map(|name| &**name).collect::<Vec<_>>().join(", ");
+            listing.add(id, v1::TransactionState::Mixed, &mixed.resources).problem =
+                format!("the decision was to {decided}, but an operator {forced} its branch on {resources}");
+        }
+        v1::ListResponse { transactions: listing.found.into_values().collect(), unreachable }
+    }
+}
+
+struct Listing {
+    now: u64,
+    found: BTreeMap<TransactionId, v1::TransactionStatus>,
+}
+
+impl Listing {
+    /// A later call for the same transaction knows its state better.
+    fn add<'a>(
+        &mut self,
+        id: TransactionId,
+        state: v1::TransactionState,
+        resources: impl IntoIterator<Item = &'a ResourceName>,
+    ) -> &mut v1::TransactionStatus {
+        let age_ms = self.now.saturating_sub(id.time()) / 1_000_000;
+        let new = || v1::TransactionStatus { transaction: id.to_string(), age_ms, ..Default::default() };
+        let status = self.found.entry(id).or_insert_with(new);
+        status.set_state(state);
+        for resource in resources {
+            if status.branches.iter().all(|branch| branch.resource != **resource) {
+                status.branches.push(v1::BranchStatus { resource: resource.to_string(), ..Default::default() });
+            }
+        }
+        status
     }
 }

@@ -2,10 +2,12 @@
 //!
 //! Timeouts use Tokio's timers, which a simulation pauses and advances itself. This crate is internal to unanim.
 
+mod ceiling;
 mod clock;
 
 use std::time::{SystemTime, UNIX_EPOCH};
 
+pub use ceiling::{Ceiling, Reservation};
 pub use clock::{HybridClock, Timestamp, TooFarAhead};
 
 /// What a server asks of the machine, apart from its disk and its network.

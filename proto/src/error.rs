@@ -19,6 +19,37 @@ pub enum Outcome {
     RolledBack,
     /// It may have committed. Running it again could apply it twice.
     Unknown,
+    /// It has not been decided yet.
+    Active,
+    /// An operator forced a branch to end against the decision.
+    Mixed,
+}
+
+impl Outcome {
+    /// Reads the field of a message. A value from a later release is unknown.
+    #[doc(hidden)]
+    pub fn from_message(outcome: i32) -> Option<Self> {
+        match v1::Outcome::try_from(outcome) {
+            Ok(v1::Outcome::Unspecified) => None,
+            Ok(v1::Outcome::Committed) => Some(Self::Committed),
+            Ok(v1::Outcome::RolledBack) => Some(Self::RolledBack),
+            Ok(v1::Outcome::Active) => Some(Self::Active),
+            Ok(v1::Outcome::Mixed) => Some(Self::Mixed),
+            Ok(v1::Outcome::Unknown) | Err(_) => Some(Self::Unknown),
+        }
+    }
+}
+
+impl From<Outcome> for v1::Outcome {
+    fn from(outcome: Outcome) -> Self {
+        match outcome {
+            Outcome::Committed => Self::Committed,
+            Outcome::RolledBack => Self::RolledBack,
+            Outcome::Unknown => Self::Unknown,
+            Outcome::Active => Self::Active,
+            Outcome::Mixed => Self::Mixed,
+        }
+    }
 }
 
 impl fmt::Display for Outcome {
@@ -27,6 +58,8 @@ impl fmt::Display for Outcome {
             Self::Committed => "committed",
             Self::RolledBack => "rolled_back",
             Self::Unknown => "unknown",
+            Self::Active => "active",
+            Self::Mixed => "mixed",
         })
     }
 }
@@ -106,7 +139,7 @@ impl Error {
 
     #[doc(hidden)]
     pub fn with_outcome(self, outcome: Outcome) -> Self {
-        Self { outcome: Some(outcome), ..self }
+        Self { outcome: Some(outcome), retryable: self.retryable && outcome == Outcome::RolledBack, ..self }
     }
 
     #[doc(hidden)]
@@ -125,36 +158,24 @@ impl std::error::Error for Error {}
 
 impl From<Error> for v1::Error {
     fn from(error: Error) -> Self {
-        let outcome = match error.outcome {
-            None => v1::Outcome::Unspecified,
-            Some(Outcome::Committed) => v1::Outcome::Committed,
-            Some(Outcome::RolledBack) => v1::Outcome::RolledBack,
-            Some(Outcome::Unknown) => v1::Outcome::Unknown,
-        };
         Self {
             sqlstate: error.sqlstate.to_string(),
             message: error.message,
             retryable: error.retryable,
             resource: error.resource.unwrap_or_default(),
-            outcome: outcome.into(),
+            outcome: error.outcome.map_or(v1::Outcome::Unspecified, Into::into).into(),
         }
     }
 }
 
 impl From<v1::Error> for Error {
     fn from(error: v1::Error) -> Self {
-        let outcome = match v1::Outcome::try_from(error.outcome) {
-            Ok(v1::Outcome::Unspecified) => None,
-            Ok(v1::Outcome::Committed) => Some(Outcome::Committed),
-            Ok(v1::Outcome::RolledBack) => Some(Outcome::RolledBack),
-            Ok(v1::Outcome::Unknown) | Err(_) => Some(Outcome::Unknown),
-        };
         Self {
             sqlstate: SqlState::parse(&error.sqlstate).unwrap_or(SqlState::PROTOCOL_VIOLATION),
             message: error.message,
             retryable: error.retryable,
             resource: Some(error.resource).filter(|name| !name.is_empty()),
-            outcome,
+            outcome: Outcome::from_message(error.outcome),
         }
     }
 }
@@ -165,6 +186,7 @@ impl From<Error> for tonic::Status {
             // Not UNAVAILABLE, which generic clients take as leave to repeat the call.
             "08007" => Code::Unknown,
             "08006" => Code::Unavailable,
+            "42501" => Code::PermissionDenied,
             "0A000" => Code::Unimplemented,
             "40001" | "40P01" | "55P03" | "XA100" => Code::Aborted,
             "42P01" | "42704" | "25P01" | "XAE04" => Code::NotFound,

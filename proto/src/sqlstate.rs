@@ -47,6 +47,7 @@ codes! {
     NO_SAVEPOINT = b"3B001", "No such savepoint.";
     SERIALIZATION_FAILURE = b"40001", "The transaction cannot go on at its isolation level.";
     DEADLOCK = b"40P01", "The transaction lost a deadlock.";
+    NOT_ALLOWED = b"42501", "Only the originator of the transaction may do that.";
     SYNTAX = b"42601", "A syntax error.";
     DUPLICATE_COLUMN = b"42701", "A column is named twice.";
     AMBIGUOUS_COLUMN = b"42702", "A name could mean several columns.";
@@ -76,6 +77,10 @@ codes! {
     IO_ERROR = b"58030", "A server's disk failed.";
     NO_ROW = b"P0002", "One row was expected, and there is none.";
     TOO_MANY_ROWS = b"P0003", "One row was expected, and there are more.";
+    XA_RETRY = b"XA004", "XA_RETRY: the branch cannot commit as asked, and stays as it was.";
+    XA_MIXED = b"XA005", "XA_HEURMIX: an operator forced a branch to end against the decision.";
+    XA_FORCED_ROLLBACK = b"XA006", "XA_HEURRB: an operator has rolled the branch back.";
+    XA_FORCED_COMMIT = b"XA007", "XA_HEURCOM: an operator has committed the branch.";
     XA_ROLLED_BACK = b"XA100", "XA_RBROLLBACK: the branch is rolled back.";
     XA_UNKNOWN_XID = b"XAE04", "XAER_NOTA: no such branch.";
     XA_INVALID = b"XAE05", "XAER_INVAL: a bad argument.";

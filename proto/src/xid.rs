@@ -47,6 +47,11 @@ impl Xid {
     pub fn bqual(&self) -> &[u8] {
         &self.bqual
     }
+
+    /// Whether both are branches of one global transaction.
+    pub fn is_sibling_of(&self, other: &Self) -> bool {
+        (self.format_id, &self.gtrid) == (other.format_id, &other.gtrid)
+    }
 }
 
 /// As an XA statement spells it.

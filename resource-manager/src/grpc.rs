@@ -26,9 +26,7 @@ impl Node {
 
 #[tonic::async_trait]
 impl NodeService for Grpc {
-    type NodeCallStream = Responses<NodeApi>;
-
-    async fn node_call(&self, request: Request<Streaming<v1::NodeCallRequest>>) -> Reply<Self::NodeCallStream> {
+    async fn node_call(&self, request: Request<Streaming<v1::NodeCallRequest>>) -> Reply<Responses<NodeApi>> {
         Ok(Response::new(serve(Connection::open(self.node.clone()), request.into_inner(), self.stop.clone())))
     }
 
@@ -61,6 +59,26 @@ impl NodeService for Grpc {
     }
 
     async fn xa_forget(&self, request: Request<v1::XaForgetRequest>) -> Reply<v1::XaForgetResponse> {
+        unary(Connection::unary(self.node.clone()), request).await
+    }
+
+    async fn xa_rollback_to(&self, request: Request<v1::XaRollbackToRequest>) -> Reply<v1::XaRollbackToResponse> {
+        unary(Connection::unary(self.node.clone()), request).await
+    }
+
+    async fn xa_force(&self, request: Request<v1::XaForceRequest>) -> Reply<v1::XaForceResponse> {
+        unary(Connection::unary(self.node.clone()), request).await
+    }
+
+    async fn xa_outcome(&self, request: Request<v1::XaOutcomeRequest>) -> Reply<v1::XaOutcomeResponse> {
+        unary(Connection::unary(self.node.clone()), request).await
+    }
+
+    async fn waits(&self, request: Request<v1::WaitsRequest>) -> Reply<v1::WaitsResponse> {
+        unary(Connection::unary(self.node.clone()), request).await
+    }
+
+    async fn break_wait(&self, request: Request<v1::BreakWaitRequest>) -> Reply<v1::BreakWaitResponse> {
         unary(Connection::unary(self.node.clone()), request).await
     }
 

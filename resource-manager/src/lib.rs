@@ -1,14 +1,18 @@
 //! A node: a SQL database that is also an XA resource manager.
 //!
 //! `branches` holds the XA state table, `session` a client's own transactions and locks, and `service` maps gRPC calls
-//! onto both. This crate is internal to unanim.
+//! onto both. `ledger` remembers how branches ended, and `waits` shows coordinators who waits for whom. This
+//! crate is internal to unanim.
 
 mod branches;
 mod grpc;
+mod ledger;
 mod node;
 mod service;
 mod session;
+mod statement;
 mod variables;
+mod waits;
 mod work;
 
 pub use node::{Node, Options};

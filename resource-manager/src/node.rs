@@ -15,6 +15,7 @@ use unanim_wal::Disk;
 
 use crate::Result;
 use crate::branches::Branches;
+use crate::ledger::{self, Retention};
 use crate::variables::Variables;
 
 const EXPIRE_EVERY: Duration = Duration::from_millis(250);
@@ -25,11 +26,20 @@ pub struct Options {
     pub lock_timeout: Duration,
     /// What all sorts and joins together may have on disk.
     pub spill_bytes: u64,
+    /// Commits in one phase are remembered for this time or this count, whichever runs out first.
+    pub outcome_age: Duration,
+    pub outcome_count: u64,
 }
 
 impl Default for Options {
     fn default() -> Self {
-        Self { engine: Default::default(), lock_timeout: Duration::from_secs(10), spill_bytes: 4 << 30 }
+        Self {
+            engine: Default::default(),
+            lock_timeout: Duration::from_secs(10),
+            spill_bytes: 4 << 30,
+            outcome_age: Duration::from_secs(24 * 3600),
+            outcome_count: 10_000_000,
+        }
     }
 }
 
@@ -51,16 +61,22 @@ impl Node {
         let (engine, recovered) = opened.map_err(|error| Error::new(SqlState::IO_ERROR, error.to_string()))?;
         let (redone, undone, prepared) = (recovered.redone, recovered.undone, recovered.prepared.len());
         let database = Database::open(engine, options.spill_bytes).await?;
-        let branches = Arc::new(Branches::new(database.clone(), recovered.prepared)?);
+        let branches = Arc::new(Branches::open(database.clone(), recovered.prepared).await?);
         tracing::info!(redone, undone, prepared, took = ?began.elapsed(), "recovered");
 
         tokio::spawn(expire_branches(Arc::downgrade(&branches)));
+        let retention = Retention { age: options.outcome_age, count: options.outcome_count };
+        tokio::spawn(ledger::prune_for_ever(Arc::downgrade(&database), retention));
         let defaults = Variables::new(options.lock_timeout);
         Ok(Arc::new(Self { database, branches, defaults, globals: Mutex::new(defaults), running: Mutex::default() }))
     }
 
     pub(crate) fn engine(&self) -> &Engine {
         self.database.engine()
+    }
+
+    pub(crate) fn identity(&self) -> Vec<u8> {
+        self.engine().identity().to_be_bytes().to_vec()
     }
 
     /// Completes if the disk fails. The node is of no use after that, until it is opened again.
@@ -143,9 +159,9 @@ impl Node {
                     || Error::new(SqlState::UNDEFINED_OBJECT, format!("session {session} is running no statement"));
                 cancelled.map(|()| Output::default()).ok_or_else(idle)
             }
-            Control::Xa(Xa::Recover { hexadecimal }) => self.branches.recover().await.map(|xids| {
+            Control::Xa(Xa::Recover { hexadecimal }) => self.branches.recover().await.map(|branches| {
                 let columns = ["formatID", "gtrid_length", "bqual_length", "data"];
-                Output::table(&columns, xids.iter().map(|xid| recover_row(xid, *hexadecimal)))
+                Output::table(&columns, branches.iter().map(|(xid, _)| recover_row(xid, *hexadecimal)))
             }),
             _ => return None,
         })

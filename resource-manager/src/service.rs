@@ -4,24 +4,27 @@ use std::future::ready;
 use std::sync::Arc;
 use std::time::Duration;
 
-use async_trait::async_trait;
+use bytes::Bytes;
 use futures_util::FutureExt;
 use tokio::sync::Mutex;
 use tokio::time::Instant;
 use tokio_util::sync::CancellationToken;
 use unanim_engine::{Isolation, SessionId, TransactionOptions};
+use unanim_host::Timestamp;
 use unanim_proto::v1::node_call_request::Request;
 use unanim_proto::v1::node_call_response::Response;
 use unanim_proto::{Error, SqlState, Xid, v1};
 use unanim_rpc::{Answer, NodeApi, Parts, Service};
-use unanim_sql::{Control, Invocation, Output, SessionState, Sink, Statement};
+use unanim_sql::Invocation;
 
-use crate::branches::{Durable, Loan, Manager, Tenure};
+use crate::branches::{Durable, Manager, Tenure};
+use crate::ledger::{self, Receipt};
 use crate::session::Session;
-use crate::variables::TIMEOUT_MAX;
+use crate::statement::{Caller, autocommit, cover, execute_in_branch, milliseconds};
 use crate::{Node, Result};
 
 const DEFAULT_BRANCH_TIMEOUT: Duration = Duration::from_secs(60);
+const RECEIPT_BYTES_MAX: usize = 64;
 
 /// One caller of a node.
 pub struct Connection {
@@ -68,19 +71,32 @@ impl Connection {
         let done = |response| Ok(ready(Ok(response)).boxed());
         match request {
             Request::XaStart(request) => {
-                let xid = Xid::from_message(request.xid)?;
-                match flag(request.flag)? {
-                    v1::StartFlag::Unspecified => self.start(xid, request.options.unwrap_or_default())?,
-                    v1::StartFlag::Join | v1::StartFlag::Resume => branches.resume(&xid, self.id())?,
-                }
-                done(Response::XaStart(v1::XaStartResponse {}))
+                let (xid, options) = (Xid::from_message(request.xid)?, request.options.unwrap_or_default());
+                let snapshot = match flag(request.flag)? {
+                    v1::StartFlag::Unspecified => self.start(xid, options).map(|()| options.snapshot)?,
+                    v1::StartFlag::Join | v1::StartFlag::Resume => branches.resume(&xid, self.id()).map(|()| 0)?,
+                };
+                let covered = cover(self.node.clone(), snapshot).boxed();
+                Ok(respond(covered, |()| Response::XaStart(v1::XaStartResponse {})))
             }
             Request::XaExecute(request) => {
                 let xid = Xid::from_message(request.xid)?;
                 self.observe(request.clock)?;
                 request.start.map(|options| self.start(xid.clone(), options)).transpose()?;
-                let loan = branches.lend(xid, &cancel)?;
-                Ok(execute_in_branch(self.node.clone(), loan, request.statement, cancel, parts).boxed())
+                let mut loan = branches.lend(xid, &cancel)?;
+                if !request.savepoints.is_empty() {
+                    loan.work().set_global_savepoints(&request.savepoints)?;
+                }
+                let (node, snapshot) = (self.node.clone(), request.start.map_or(0, |options| options.snapshot));
+                Ok(execute_in_branch(node, loan, snapshot, request.statement, cancel, parts).boxed())
+            }
+            Request::XaRollbackTo(request) => {
+                let (mut loan, node) = (branches.lend(Xid::from_message(request.xid)?, &cancel)?, self.node.clone());
+                Ok(Box::pin(async move {
+                    loan.work().roll_back_to_global(&node.database, request.savepoint).await?;
+                    let wrote = loan.work().transaction.has_written();
+                    Ok(Response::XaRollbackTo(v1::XaRollbackToResponse { wrote }))
+                }))
             }
             Request::XaEnd(request) => {
                 let xid = Xid::from_message(request.xid)?;
@@ -100,14 +116,35 @@ impl Connection {
                 Ok(respond(branches.rollback(&xid)?, |()| Response::XaRollback(v1::XaRollbackResponse {})))
             }
             Request::XaRecover(_) => {
-                let node = self.identity();
-                let response =
-                    |xids: Vec<Xid>| v1::XaRecoverResponse { xids: xids.into_iter().map(Into::into).collect(), node };
-                Ok(respond(branches.recover(), |xids| Response::XaRecover(response(xids))))
+                let (node, clock) = (self.node.identity(), self.node.engine().clock().tick());
+                Ok(respond(branches.recover(), move |found| {
+                    let branch =
+                        |(xid, state): (Xid, _)| v1::RecoveredBranch { xid: Some(xid.into()), state: i32::from(state) };
+                    Response::XaRecover(v1::XaRecoverResponse {
+                        branches: found.into_iter().map(branch).collect(),
+                        node,
+                        clock,
+                    })
+                }))
+            }
+            Request::XaForce(request) => {
+                let forced = branches.force(Xid::from_message(request.xid)?, request.commit)?;
+                Ok(respond(forced, |()| Response::XaForce(v1::XaForceResponse {})))
             }
             Request::XaForget(request) => {
-                branches.forget(&Xid::from_message(request.xid)?)?;
-                done(Response::XaForget(v1::XaForgetResponse {}))
+                let forgotten = branches.forget(Xid::from_message(request.xid)?)?;
+                Ok(respond(forgotten, |()| Response::XaForget(v1::XaForgetResponse {})))
+            }
+            Request::XaOutcome(request) => {
+                let missing = || Error::new(SqlState::XA_INVALID, "the call has no receipt");
+                let receipt = receipt(request.receipt)?.ok_or_else(missing)?;
+                branches.bar(&Xid::from_message(request.xid)?);
+                Ok(outcome(self.node.clone(), receipt).boxed())
+            }
+            Request::Waits(request) => Ok(respond(self.node.clone().waits(request, cancel).boxed(), Response::Waits)),
+            Request::BreakWait(request) => {
+                self.node.engine().break_wait(request.id, request.cycle);
+                done(Response::BreakWait(v1::BreakWaitResponse {}))
             }
             Request::Autocommit(request) => {
                 self.observe(request.clock)?;
@@ -131,10 +168,6 @@ impl Connection {
         }
     }
 
-    fn identity(&self) -> Vec<u8> {
-        self.node.engine().identity().to_be_bytes().to_vec()
-    }
-
     fn observe(&self, timestamp: u64) -> Result<()> {
         self.node
             .engine()
@@ -154,9 +187,14 @@ impl Connection {
             v1::IsolationLevel::Serializable => Isolation::Serializable,
         };
         let deadline = Instant::now() + milliseconds(options.timeout_ms).unwrap_or(DEFAULT_BRANCH_TIMEOUT);
-        let (read_only, began_at) =
-            (options.read_only || globals.read_only, Some(options.began_at).filter(|&it| it > 0));
-        let options = TransactionOptions { isolation, read_only, session: None, began_at };
+        self.observe(options.snapshot)?;
+        let options = TransactionOptions {
+            isolation,
+            read_only: options.read_only || globals.read_only,
+            began_at: given(options.began_at),
+            snapshot: given(options.snapshot),
+            ..Default::default()
+        };
         self.node.branches.start(xid, options, Tenure { connection: self.id(), deadline: Some(deadline) })
     }
 
@@ -167,29 +205,33 @@ impl Connection {
         if request.end {
             let _ = self.node.branches.end(&xid);
         }
-        let node = self.identity();
+        let node = self.node.identity();
         Ok(respond(self.node.branches.prepare(&xid, Manager::Coordinator)?, |vote| {
-            Response::XaPrepare(v1::XaPrepareResponse { read_only: vote.read_only, timestamp: vote.timestamp, node })
+            let (read_only, ceiling) = (vote.ceiling.is_some(), vote.ceiling.unwrap_or(0));
+            Response::XaPrepare(v1::XaPrepareResponse { read_only, timestamp: vote.timestamp, node, ceiling })
         }))
     }
 
     fn commit(&self, request: v1::XaCommitRequest) -> Result<Durable<Response>> {
         let (xid, branches) = (Xid::from_message(request.xid)?, &self.node.branches);
-        if !request.node.is_empty() && request.node != self.identity() {
+        if !request.node.is_empty() && request.node != self.node.identity() {
             let message = format!(
                 "branch {xid} was prepared on node {}, but this is node {}: its data folder was lost or replaced",
                 hex::encode(&request.node),
-                hex::encode(self.identity()),
+                hex::encode(self.node.identity()),
             );
             return Err(Error::new(SqlState::WRONG_STATE, message));
         }
         self.observe(request.timestamp)?;
+        let receipt = receipt(request.receipt)?;
         if request.one_phase && request.end {
             let _ = branches.end(&xid);
         }
-        let decided = Some(request.timestamp).filter(|&it| it > 0);
-        let committed =
-            if request.one_phase { branches.commit_one_phase(&xid) } else { branches.commit(&xid, decided) };
+        let committed = if request.one_phase {
+            branches.commit_one_phase(&xid, given(request.ceiling), receipt)
+        } else {
+            branches.commit(&xid, given(request.timestamp))
+        };
         Ok(respond(committed?, |timestamp| Response::XaCommit(v1::XaCommitResponse { timestamp })))
     }
 }
@@ -205,82 +247,23 @@ fn flag<T: TryFrom<i32>>(number: i32) -> Result<T> {
     T::try_from(number).map_err(|_| Error::new(SqlState::XA_INVALID, format!("{number} is no known flag or level")))
 }
 
-fn milliseconds(count: u64) -> Option<Duration> {
-    (count > 0).then(|| Duration::from_millis(count).min(TIMEOUT_MAX))
+fn given(timestamp: Timestamp) -> Option<Timestamp> {
+    Some(timestamp).filter(|&it| it > 0)
 }
 
-struct Caller(Parts);
-
-#[async_trait]
-impl Sink for Caller {
-    async fn send(&self, part: Output) -> Result<()> {
-        self.0.send(part.into()).await
+fn receipt(bytes: Vec<u8>) -> Result<Option<Bytes>> {
+    if bytes.len() > RECEIPT_BYTES_MAX {
+        return Err(Error::new(SqlState::XA_INVALID, format!("a receipt may have {RECEIPT_BYTES_MAX} bytes")));
     }
+    Ok((!bytes.is_empty()).then(|| bytes.into()))
 }
 
-fn needs_session() -> Error {
-    Error::new(SqlState::NOT_SUPPORTED, "this statement needs a session on the node, as `unanim sql --node` opens")
-}
-
-async fn execute_in_branch(
-    node: Arc<Node>,
-    mut loan: Loan,
-    statement: Option<v1::Statement>,
-    cancel: CancellationToken,
-    parts: Parts,
-) -> Result<Response> {
-    let (work, variables) = (loan.work(), *node.globals.lock());
-    let invocation = &Invocation::new(statement.unwrap_or_default(), variables.patience(cancel), Caller(parts))?;
-    let would_end =
-        || Error::new(SqlState::WOULD_END_BRANCH, "transaction control and DDL are not allowed within a branch");
-    let output = match node.database.prepare(&work.state, invocation).await? {
-        Statement::Query(query) => {
-            let _announced = node.announce(work.transaction.id(), &invocation.patience);
-            work.run(&node.database, None, query, invocation).await?
-        }
-        Statement::Schema(change) if change.is_temporary(&work.state) => return Err(needs_session()),
-        Statement::Schema(_) => return Err(would_end()),
-        Statement::Control(Control::Set(_) | Control::LockInstance | Control::UnlockInstance) => {
-            return Err(needs_session());
-        }
-        Statement::Control(control) => {
-            node.inspect(&control, &variables, &work.state, invocation).await.ok_or_else(would_end)??
-        }
+async fn outcome(node: Arc<Node>, receipt: Bytes) -> Result<Response> {
+    let receipt = ledger::receipt(node.engine(), receipt).await.map_err(|error| node.database.error(error))?;
+    let (outcome, timestamp) = match receipt {
+        Receipt::Committed(timestamp) => (v1::Outcome::Committed, timestamp),
+        Receipt::Absent => (v1::Outcome::RolledBack, 0),
+        Receipt::Expired => (v1::Outcome::Unknown, 0),
     };
-    Ok(Response::XaExecute(v1::XaExecuteResponse {
-        result: Some(output.into()),
-        wrote: work.transaction.has_written(),
-    }))
-}
-
-async fn autocommit(
-    node: Arc<Node>,
-    request: v1::AutocommitRequest,
-    cancel: CancellationToken,
-    parts: Parts,
-) -> Result<Response> {
-    let (variables, state) = (*node.globals.lock(), &mut SessionState::default());
-    let mut patience = variables.patience(cancel);
-    patience.deadline =
-        milliseconds(request.timeout_ms).map(|it| Instant::now() + it).into_iter().chain(patience.deadline).min();
-    let session = node.engine().new_session();
-    let _announced = node.announce(session, &patience);
-    let invocation = &Invocation::new(request.statement.unwrap_or_default(), patience, Caller(parts))?;
-    let output = match node.database.prepare(state, invocation).await? {
-        Statement::Query(query) => {
-            let (isolation, read_only) = (variables.isolation, variables.read_only);
-            let options = TransactionOptions { isolation, read_only, session: Some(session), began_at: None };
-            node.run_alone(state, query, options, invocation).await?
-        }
-        Statement::Schema(change) if change.is_temporary(state) => return Err(needs_session()),
-        Statement::Schema(_) if variables.read_only => return Err(node.database.error(unanim_engine::Error::ReadOnly)),
-        Statement::Schema(change) => Box::pin(node.database.change_schema(session, state, &change, invocation)).await?,
-        Statement::Control(control) => {
-            node.inspect(&control, &variables, state, invocation).await.ok_or_else(needs_session)??
-        }
-    };
-    Ok(Response::Autocommit(v1::AutocommitResponse {
-        result: Some(output.into()),
-        clock: node.engine().clock().tick(),
-    }))
+    Ok(Response::XaOutcome(v1::XaOutcomeResponse { outcome: outcome.into(), timestamp, node: node.identity() }))
 }

@@ -1,5 +1,6 @@
 //! A transaction that spans statements, whether it is a session's own or a branch.
 
+use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use unanim_engine::{Savepoint, Transaction};
@@ -16,6 +17,8 @@ pub struct Work {
     pub state: SessionState,
     /// Oldest first.
     savepoints: Vec<(String, Savepoint)>,
+    /// Those of a global transaction, which its coordinator numbers.
+    global_savepoints: BTreeMap<u64, Savepoint>,
     used: bool,
     /// Why the engine rolled it back, once the client has been told.
     lost: Option<Error>,
@@ -23,7 +26,8 @@ pub struct Work {
 
 impl Work {
     pub fn new(transaction: Transaction) -> Self {
-        Self { transaction, state: SessionState::default(), savepoints: Vec::new(), used: false, lost: None }
+        let (state, savepoints, global_savepoints) = Default::default();
+        Self { transaction, state, savepoints, global_savepoints, used: false, lost: None }
     }
 
     /// Whether any statement has run in it.
@@ -68,10 +72,7 @@ impl Work {
     pub fn set_savepoint(&mut self, name: String) -> Result<()> {
         self.savepoints.retain(|(earlier, _)| *earlier != name);
         if self.savepoints.len() >= SAVEPOINTS_MAX {
-            return Err(Error::new(
-                SqlState::LIMIT_EXCEEDED,
-                format!("a transaction may have {SAVEPOINTS_MAX} savepoints"),
-            ));
+            return Err(too_many_savepoints());
         }
         self.used = true;
         self.savepoints.push((name, self.transaction.savepoint()));
@@ -82,7 +83,27 @@ impl Work {
     pub async fn roll_back_to(&mut self, database: &Database, name: &str) -> Result<()> {
         let index = self.find(name)?;
         self.savepoints.truncate(index + 1);
-        let result = self.transaction.roll_back_to(self.savepoints[index].1).await;
+        self.go_back(database, self.savepoints[index].1).await
+    }
+
+    /// Sets those of `numbers` that are new, and drops the rest.
+    pub fn set_global_savepoints(&mut self, numbers: &[u64]) -> Result<()> {
+        if numbers.len() > SAVEPOINTS_MAX {
+            return Err(too_many_savepoints());
+        }
+        let place = |number| self.global_savepoints.get(number).copied().unwrap_or(self.transaction.savepoint());
+        self.global_savepoints = numbers.iter().map(|number| (*number, place(number))).collect();
+        Ok(())
+    }
+
+    pub async fn roll_back_to_global(&mut self, database: &Database, number: u64) -> Result<()> {
+        let savepoint = *self.global_savepoints.get(&number).ok_or_else(|| no_savepoint(&number.to_string()))?;
+        self.global_savepoints.retain(|&other, _| other <= number);
+        self.go_back(database, savepoint).await
+    }
+
+    async fn go_back(&mut self, database: &Database, savepoint: Savepoint) -> Result<()> {
+        let result = self.transaction.roll_back_to(savepoint).await;
         self.check(database)?;
         result.map_err(|error| database.error(error))
     }
@@ -96,6 +117,10 @@ impl Work {
     fn find(&self, name: &str) -> Result<usize> {
         self.savepoints.iter().rposition(|(it, _)| it == name).ok_or_else(|| no_savepoint(name))
     }
+}
+
+fn too_many_savepoints() -> Error {
+    Error::new(SqlState::LIMIT_EXCEEDED, format!("a transaction may have {SAVEPOINTS_MAX} savepoints"))
 }
 
 pub fn no_savepoint(name: &str) -> Error {

@@ -150,6 +150,13 @@ api! {
         Execute(ExecuteRequest) -> ExecuteResponse,
         Commit(CommitRequest) -> CommitResponse,
         Rollback(RollbackRequest) -> RollbackResponse,
+        Savepoint(SavepointRequest) -> SavepointResponse,
+        Batch(BatchRequest) -> BatchResponse,
+        Reserve(ReserveRequest) -> ReserveResponse,
+        Outcome(OutcomeRequest) -> OutcomeResponse,
+        List(ListRequest) -> ListResponse,
+        Abort(AbortRequest) -> AbortResponse,
+        Forget(ForgetRequest) -> ForgetResponse,
         Status(StatusRequest) -> StatusResponse;
     with results: Execute
 }
@@ -166,6 +173,11 @@ api! {
         XaRollback(XaRollbackRequest) -> XaRollbackResponse,
         XaRecover(XaRecoverRequest) -> XaRecoverResponse,
         XaForget(XaForgetRequest) -> XaForgetResponse,
+        XaRollbackTo(XaRollbackToRequest) -> XaRollbackToResponse,
+        XaForce(XaForceRequest) -> XaForceResponse,
+        XaOutcome(XaOutcomeRequest) -> XaOutcomeResponse,
+        Waits(WaitsRequest) -> WaitsResponse,
+        BreakWait(BreakWaitRequest) -> BreakWaitResponse,
         Autocommit(AutocommitRequest) -> AutocommitResponse,
         Session(SessionRequest) -> SessionResponse;
     with results: XaExecute, Autocommit, Session

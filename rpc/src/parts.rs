@@ -51,7 +51,7 @@ impl Parts {
         }
     }
 
-    pub(crate) fn take_collected(&self) -> Vec<v1::Row> {
+    pub fn take_collected(&self) -> Vec<v1::Row> {
         if let Destination::Collected(collected) = &*self.0 { mem::take(&mut collected.lock().0) } else { Vec::new() }
     }
 

@@ -5,6 +5,7 @@ use std::pin::pin;
 use std::sync::Arc;
 
 use futures_util::future::BoxFuture;
+use futures_util::stream::BoxStream;
 use futures_util::{FutureExt, Stream, StreamExt};
 use parking_lot::Mutex;
 use prost::Message;
@@ -24,7 +25,7 @@ const CALLS_MAX: usize = 100_000;
 
 pub type Answer<A> = BoxFuture<'static, Result<<A as Api>::Response, Error>>;
 
-pub type Responses<A> = ReceiverStream<Result<<A as Api>::ResponseFrame, Status>>;
+pub type Responses<A> = BoxStream<'static, Result<<A as Api>::ResponseFrame, Status>>;
 
 pub type Reply<T> = Result<tonic::Response<T>, Status>;
 
@@ -80,7 +81,7 @@ pub fn serve<S: Service>(
         }
         calls.running.lock().clear();
     });
-    ReceiverStream::new(receiver)
+    ReceiverStream::new(receiver).boxed()
 }
 
 /// The calls in progress on one stream.

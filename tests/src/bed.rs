@@ -206,8 +206,18 @@ impl Server {
 
     /// `unanim status --json`.
     pub fn status(&self) -> serde_json::Value {
-        let output = Command::new(binary()).args(["status", "--json", "--addr", &self.address]).output().unwrap();
-        serde_json::from_slice(&output.stdout).unwrap()
+        self.ask(&["status"]).unwrap()
+    }
+
+    /// Runs a command on this server with `--json`. If it fails, returns what it said.
+    pub fn ask(&self, command: &[&str]) -> Result<serde_json::Value, String> {
+        let place = ["--json", if self.is_node { "--node" } else { "--addr" }, &self.address];
+        let output = Command::new(binary()).args(command).args(place).output().unwrap();
+        if output.status.success() {
+            Ok(serde_json::from_slice(&output.stdout).unwrap())
+        } else {
+            Err(String::from_utf8_lossy(&output.stderr).into_owned())
+        }
     }
 }
 

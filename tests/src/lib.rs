@@ -7,6 +7,7 @@ mod relay;
 pub mod scenario;
 mod shell;
 pub mod sim;
+mod wire;
 
 use std::time::{Duration, Instant};
 
@@ -14,6 +15,7 @@ pub use bed::{Bed, Cluster, Server, binary};
 pub use postgres::Postgres;
 pub use relay::{Point, Relay};
 pub use shell::Shell;
+pub use wire::Wire;
 
 /// For anything that should be quick. It only keeps a broken test from hanging.
 pub const PATIENCE: Duration = Duration::from_secs(30);

@@ -6,17 +6,16 @@ use std::future::pending;
 use std::sync::Arc;
 
 use futures_util::StreamExt;
-use futures_util::stream::BoxStream;
 use tokio::net::TcpListener;
 use tokio::runtime::Runtime;
 use tokio::sync::watch;
 use tokio_util::sync::CancellationToken;
 use tonic::service::Routes;
-use tonic::{Request, Response, Status, Streaming};
+use tonic::{Request, Response, Streaming};
 use unanim_proto::v1::node_call_request::Request as Call;
 use unanim_proto::v1::node_service_server::{NodeService, NodeServiceServer};
 use unanim_proto::{Error, SqlState, v1};
-use unanim_rpc::{Answer, CallError, Connection, GrpcConnector, Link, NodeApi, Parts, Reply, Service, Step};
+use unanim_rpc::{Answer, CallError, Connection, GrpcConnector, Link, NodeApi, Parts, Reply, Responses, Service, Step};
 
 use crate::{PATIENCE, within};
 
@@ -28,6 +27,18 @@ pub enum Point {
     Commit,
     Acknowledgement,
     Rollback,
+}
+
+impl Point {
+    /// That of a call, and that of its answer.
+    pub(crate) fn of(call: &Call) -> (Option<Self>, Option<Self>) {
+        match call {
+            Call::XaPrepare(_) => (Some(Self::Prepare), Some(Self::Vote)),
+            Call::XaCommit(_) => (Some(Self::Commit), Some(Self::Acknowledgement)),
+            Call::XaRollback(_) => (Some(Self::Rollback), None),
+            _ => (None, None),
+        }
+    }
 }
 
 #[derive(Default)]
@@ -131,12 +142,7 @@ impl Service for Forward {
     type Api = NodeApi;
 
     fn call(&self, request: Call, cancel: CancellationToken, parts: Parts) -> Answer<NodeApi> {
-        let (there, back) = match request {
-            Call::XaPrepare(_) => (Some(Point::Prepare), Some(Point::Vote)),
-            Call::XaCommit(_) => (Some(Point::Commit), Some(Point::Acknowledgement)),
-            Call::XaRollback(_) => (Some(Point::Rollback), None),
-            _ => (None, None),
-        };
+        let (there, back) = Point::of(&request);
         let (upstream, gates, cut) = (self.upstream.clone(), self.gates.clone(), self.cut.clone());
         Box::pin(async move {
             let passed = cancel.run_until_cancelled(pass(&gates, there)).await.is_some();
@@ -159,40 +165,9 @@ impl Service for Forward {
     }
 }
 
-macro_rules! stream_only_service {
-    ($($call:ident($request:ident) -> $response:ident),*) => {
-        #[tonic::async_trait]
-        impl NodeService for Front {
-            type NodeCallStream = BoxStream<'static, Result<v1::NodeCallResponse, Status>>;
-
-            async fn node_call(&self, request: Request<Streaming<v1::NodeCallRequest>>) -> Reply<Self::NodeCallStream> {
-                self.forward(request.into_inner()).await.map(Response::new)
-            }
-
-            $(async fn $call(&self, _: Request<v1::$request>) -> Reply<v1::$response> {
-                Err(Status::unimplemented("the relay carries streams only"))
-            })*
-        }
-    };
-}
-
-stream_only_service!(
-    xa_start(XaStartRequest) -> XaStartResponse,
-    xa_execute(XaExecuteRequest) -> XaExecuteResponse,
-    xa_end(XaEndRequest) -> XaEndResponse,
-    xa_prepare(XaPrepareRequest) -> XaPrepareResponse,
-    xa_commit(XaCommitRequest) -> XaCommitResponse,
-    xa_rollback(XaRollbackRequest) -> XaRollbackResponse,
-    xa_recover(XaRecoverRequest) -> XaRecoverResponse,
-    xa_forget(XaForgetRequest) -> XaForgetResponse,
-    autocommit(AutocommitRequest) -> AutocommitResponse
-);
-
-impl Front {
-    async fn forward(
-        &self,
-        frames: Streaming<v1::NodeCallRequest>,
-    ) -> Result<<Self as NodeService>::NodeCallStream, Status> {
+#[tonic::async_trait]
+impl NodeService for Front {
+    async fn node_call(&self, request: Request<Streaming<v1::NodeCallRequest>>) -> Reply<Responses<NodeApi>> {
         let upstream = Link::<NodeApi>::new(GrpcConnector::new(&self.node)?).connection().await?;
         let (stop, cut) = (CancellationToken::new(), CancellationToken::new());
         // When the node dies, the answers that it has already sent still arrive, and then the stream ends.
@@ -202,6 +177,8 @@ impl Front {
             stopping.cancel();
         });
         let forward = Forward { upstream, gates: self.gates.clone(), cut: cut.clone() };
-        Ok(unanim_rpc::serve(forward, frames, stop).take_until(cut.cancelled_owned()).boxed())
+        Ok(Response::new(
+            unanim_rpc::serve(forward, request.into_inner(), stop).take_until(cut.cancelled_owned()).boxed(),
+        ))
     }
 }

@@ -1,8 +1,11 @@
+use std::collections::BTreeMap;
 use std::sync::atomic::{AtomicU64, Ordering};
 
 use async_trait::async_trait;
 use rustix::process::{Signal, getpid, kill_process};
-use unanim_coordinator::{Decision, DecisionLog, LocalLog, TransactionId};
+use unanim_coordinator::{
+    Decision, DecisionLog, Lineage, LocalLog, Mixed, Protocol, Recorded, ResourceName, Roster, TransactionId,
+};
 use unanim_host::Timestamp;
 use unanim_proto::Error;
 
@@ -21,25 +24,53 @@ impl DyingLog {
 
 #[async_trait]
 impl DecisionLog for DyingLog {
-    fn identity(&self) -> u128 {
-        self.log.identity()
-    }
-
-    async fn decide(&self, decision: Decision) -> Result<(), Error> {
-        self.log.decide(decision).await?;
+    async fn decide(&self, decision: Decision) -> Result<Option<TransactionId>, Error> {
+        let repeat_of = self.log.decide(decision).await?;
         if self.decisions_left.fetch_sub(1, Ordering::SeqCst) == 1 {
             kill_process(getpid(), Signal::KILL).expect("a process may signal itself");
             std::future::pending().await
         }
-        Ok(())
+        Ok(repeat_of)
+    }
+
+    fn lineage(&self) -> Lineage {
+        self.log.lineage()
     }
 
     fn retire(&self, id: TransactionId) {
         self.log.retire(id);
     }
 
-    async fn committed_at(&self, id: TransactionId) -> Result<Option<Timestamp>, Error> {
-        self.log.committed_at(id).await
+    fn note(&self, id: TransactionId, commit: Option<(Protocol, Timestamp)>) {
+        self.log.note(id, commit);
+    }
+
+    async fn look_up(&self, id: TransactionId) -> Result<Recorded, Error> {
+        self.log.look_up(id).await
+    }
+
+    async fn look_up_key(&self, key: &str) -> Result<Option<TransactionId>, Error> {
+        self.log.look_up_key(key).await
+    }
+
+    async fn cover(&self, timestamp: Timestamp) -> Result<(), Error> {
+        self.log.cover(timestamp).await
+    }
+
+    async fn save_roster(&self, roster: &Roster) -> Result<(), Error> {
+        self.log.save_roster(roster).await
+    }
+
+    async fn add_mixed(&self, id: TransactionId, decision: Option<Timestamp>, at: &ResourceName) -> Result<(), Error> {
+        self.log.add_mixed(id, decision, at).await
+    }
+
+    fn mixed(&self) -> BTreeMap<TransactionId, Mixed> {
+        self.log.mixed()
+    }
+
+    async fn clear_mixed(&self, id: TransactionId) -> Result<(), Error> {
+        self.log.clear_mixed(id).await
     }
 
     async fn failed(&self) -> Error {

@@ -75,7 +75,8 @@ impl GlobalShell {
         match Control::parse(statement)? {
             Some(Control::End { commit, release: Some(true), .. }) => {
                 self.rollback().await?;
-                Err(if commit { unsupported("RELEASE is").rolled_back() } else { unsupported("RELEASE is") })
+                let error = Error::new(SqlState::NOT_SUPPORTED, "RELEASE is not supported in a global transaction");
+                Err(if commit { error.rolled_back() } else { error })
             }
             Some(Control::End { commit, chain, .. }) => {
                 let reply = if commit { self.commit().await } else { self.rollback().await? };
@@ -85,10 +86,25 @@ impl GlobalShell {
                 }
                 Ok(reply)
             }
-            Some(Control::Savepoint(_) | Control::RollbackTo(_) | Control::ReleaseSavepoint(_)) => {
-                Err(unsupported("savepoints are"))
+            Some(Control::Savepoint(name)) => self.going()?.savepoint(&name).await.map(|()| Reply::Done),
+            Some(Control::ReleaseSavepoint(name)) => self.going()?.release(&name).await.map(|()| Reply::Done),
+            Some(Control::RollbackTo(name)) => {
+                // If this fails too, the transaction is marked as failed again.
+                self.open = match self.open.take() {
+                    Some(Open::Failed(Some(transaction), _)) => Some(Open::Going(transaction)),
+                    other => other,
+                };
+                self.going()?.rollback_to(&name).await.map(|()| Reply::Done)
             }
             _ => self.execute(&self.default, statement, printer, cancel).await,
+        }
+    }
+
+    fn going(&self) -> Result<&Transaction, Error> {
+        match &self.open {
+            Some(Open::Going(transaction)) => Ok(transaction),
+            Some(Open::Failed(_, cause)) => Err(cause.rollback_only()),
+            None => Err(Error::new(SqlState::NO_TRANSACTION, "savepoints need an open transaction")),
         }
     }
 
@@ -143,7 +159,7 @@ impl GlobalShell {
         self.rollback().await?;
         let begun = async {
             self.modes = modes?;
-            self.client.begin_with(options(self.modes)?).await
+            self.client.begin_with(options(self.modes)).await
         };
         match begun.await {
             Ok(transaction) => {
@@ -193,22 +209,15 @@ impl GlobalShell {
     }
 }
 
-fn options(modes: Modes) -> Result<TransactionOptions, Error> {
+fn options(modes: Modes) -> TransactionOptions {
     use unanim_sql::Isolation as Named;
-    let level = match modes.isolation {
-        _ if modes.consistent_snapshot || modes.read_only == Some(true) => {
-            return Err(unsupported("READ ONLY and snapshots are"));
-        }
-        None => return Ok(TransactionOptions::default()),
-        Some(Named::Snapshot) => return Err(unsupported("snapshots are")),
-        Some(Named::ReadUncommitted) => Isolation::ReadUncommitted,
-        Some(Named::ReadCommitted) => Isolation::ReadCommitted,
-        Some(Named::RepeatableRead) => Isolation::RepeatableRead,
-        Some(Named::Serializable) => Isolation::Serializable,
-    };
-    Ok(TransactionOptions::default().isolation(level))
-}
-
-fn unsupported(what: &str) -> Error {
-    Error::new(SqlState::NOT_SUPPORTED, format!("{what} not supported in a global transaction"))
+    let mut options = TransactionOptions::default();
+    options.isolation = modes.isolation.map(|level| match level {
+        Named::ReadUncommitted => Isolation::ReadUncommitted,
+        Named::ReadCommitted => Isolation::ReadCommitted,
+        Named::RepeatableRead => Isolation::RepeatableRead,
+        Named::Snapshot => Isolation::Snapshot,
+        Named::Serializable => Isolation::Serializable,
+    });
+    options.read_only(modes.read_only == Some(true)).consistent_snapshot(modes.consistent_snapshot)
 }

@@ -51,7 +51,7 @@ impl From<Error> for Reply {
 }
 
 enum Target {
-    Coordinator(GlobalShell),
+    Coordinator(Box<GlobalShell>),
     Node(SessionShell),
 }
 
@@ -59,7 +59,7 @@ impl Target {
     async fn connect(args: &Sql) -> Result<Self, Error> {
         match &args.node {
             Some(address) => SessionShell::connect(address).await.map(Self::Node),
-            None => GlobalShell::connect(&args.addr).await.map(Self::Coordinator),
+            None => GlobalShell::connect(&args.addr).await.map(Box::new).map(Self::Coordinator),
         }
     }
 

@@ -1,12 +1,11 @@
 //! The decision log in the coordinator's own data folder.
 //!
-//! A background task copies durable decisions into the [`OutcomeIndex`], and now and then logs a checkpoint that
+//! A background task copies durable outcomes into the [`OutcomeIndex`], and now and then logs a checkpoint that
 //! repeats the pending ones. Start-up replays from the last checkpoint that the index had reached. Segments stay as
 //! long as their outcomes are retained, so that a lost index can be rebuilt.
 
 use std::collections::BTreeMap;
-use std::mem;
-use std::sync::Arc;
+use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
 use async_trait::async_trait;
@@ -18,32 +17,22 @@ use unanim_host::{Host, Timestamp};
 use unanim_proto::{Error, SqlState};
 use unanim_wal::{Disk, Lsn, Recovery, Role, Wal, offload};
 
-use super::index::Commit;
-use super::record::{self, Checkpoint, Decided, Event, Mark, Record};
-use super::{Decision, DecisionLog, OutcomeIndex, Replayed};
-use crate::{Result, TransactionId};
+use super::record::{self, Contradicted, Decided, Event, Record};
+use super::state::State;
+use super::{Decision, DecisionLog, Ending, Entry, Mixed, OutcomeIndex, Recorded, Replayed, Retention, Roster};
+use crate::protocol::Protocol;
+use crate::{Lineage, ResourceName, Result, TransactionId};
 
 const INDEX_EVERY: Duration = Duration::from_millis(250);
 
-/// Outcomes are kept for a time or a count, whichever runs out first.
-#[derive(Debug, Clone, Copy)]
-pub struct Retention {
-    pub age: Duration,
-    pub count: u64,
-    pub segment_bytes: u64,
-}
-
-impl Default for Retention {
-    fn default() -> Self {
-        Self { age: Duration::from_secs(24 * 3600), count: 10_000_000, segment_bytes: 16 << 20 }
-    }
-}
-
-/// Checkpoints divide the retained outcomes into about this many parts, which expire one at a time.
-const PARTS: u32 = 200;
+/// Endings that needed no decision are logged in one of this many rounds of indexing.
+const LOG_ENDINGS_EVERY: u64 = 4;
 
 pub struct LocalLog {
     shared: Arc<Shared>,
+    lineage: Lineage,
+    /// A decision holds the one that its idempotency key hashes to, from looking for the key until it has written it.
+    key_turns: [tokio::sync::Mutex<()>; 64],
     _indexer: AbortOnDropHandle<()>,
 }
 
@@ -53,17 +42,8 @@ struct Shared {
     index: Arc<dyn OutcomeIndex>,
     /// Held while appending, so that a checkpoint agrees with the records before it.
     state: Mutex<State>,
+    index_failure: OnceLock<Error>,
     index_failed: CancellationToken,
-}
-
-#[derive(Default)]
-struct State {
-    pending: BTreeMap<TransactionId, Decision>,
-    unindexed: BTreeMap<TransactionId, (Timestamp, Lsn)>,
-    marks: Vec<Mark>,
-    decisions: u64,
-    clock: Timestamp,
-    index_failure: Option<Error>,
 }
 
 fn failure(cause: impl ToString) -> Error {
@@ -96,16 +76,48 @@ impl LocalLog {
                 disk,
                 index,
                 state: Mutex::new(state),
+                index_failure: OnceLock::new(),
                 index_failed: CancellationToken::new(),
             })
         });
         let shared = Arc::new(shared.await?);
-        let replayed = {
+        let (replayed, incarnation) = {
             let state = shared.state.lock();
-            Replayed { pending: state.pending.values().cloned().collect(), clock: state.clock }
+            let pending = state.pending.values().cloned().collect();
+            (Replayed { pending, clock: state.clock, roster: state.roster.clone() }, state.incarnation)
         };
+        let lineage = Lineage { identity: shared.wal.identity(), incarnation };
         let indexer = AbortOnDropHandle::new(tokio::spawn(shared.clone().keep_index(host, retention)));
-        Ok((Self { shared, _indexer: indexer }, replayed))
+        Ok((
+            Self { shared, lineage, key_turns: std::array::from_fn(|_| Default::default()), _indexer: indexer },
+            replayed,
+        ))
+    }
+
+    /// Starts a new incarnation, which presumes nothing of the transactions before it, and closes the log.
+    pub async fn mark_restored(self, host: &dyn Host) -> Result<()> {
+        self.write(Event::Incarnation(host.random() as u64)).await?;
+        self.close().await
+    }
+
+    fn append(&self, event: Event) -> Lsn {
+        self.shared.state.lock().log(&self.shared.wal, event)
+    }
+
+    async fn sync(&self, position: Lsn) -> Result<()> {
+        self.shared.wal.sync(position).await.map_err(failure)
+    }
+
+    async fn write(&self, event: Event) -> Result<()> {
+        self.sync(self.append(event)).await
+    }
+
+    async fn ask_index<T: Send + 'static>(
+        &self,
+        question: impl FnOnce(&dyn OutcomeIndex) -> std::io::Result<T> + Send + 'static,
+    ) -> Result<T> {
+        let index = self.shared.index.clone();
+        offload(&*self.shared.disk, move || question(&*index)).await.map_err(index_failure)
     }
 }
 
@@ -115,105 +127,65 @@ fn replay(log: Recovery, index: &dyn OutcomeIndex) -> Result<(Wal, State)> {
     let mut state = State::default();
     // A rebuild is indexed as it goes, to bound its memory. It stays a checkpoint behind, since the last group of the
     // log is not yet known to be durable, and no group holds two checkpoints.
-    let mut ready: Option<(Vec<Commit>, Lsn)> = None;
+    let mut ready: Option<(Vec<Entry>, Lsn)> = None;
     let mut indexed = Ok(());
     let wal = log.replay(from, |end, bytes| {
-        match Record::decode(bytes).map_err(|error| error.to_string())?.event.ok_or("a record is of an unknown kind")? {
-            Event::Decided(decided) => state.decide(decided.try_into()?, end),
-            Event::Retired(id) => drop(state.pending.remove(&record::transaction_id(&id)?)),
-            Event::Checkpoint(Checkpoint { pending, marks, clock }) => {
-                let pending =
-                    pending.into_iter().map(|it| Decision::try_from(it).map(|decision| (decision.id, decision)));
-                state.pending = pending.collect::<std::result::Result<_, _>>()?;
-                (state.decisions, state.clock) = (marks.last().map_or(0, |mark| mark.decisions), clock);
-                state.marks = marks;
-                if let Some((commits, position)) = ready.replace((commits(&mem::take(&mut state.unindexed)), end - 1))
-                    && indexed.is_ok()
-                {
-                    indexed = index.add(identity, &commits, position);
-                }
+        let event = Record::decode(bytes).map_err(|error| error.to_string())?.event;
+        if let Some(Event::Checkpoint(_)) = event {
+            let entries = unindexed(&state);
+            state.indexed(&entries);
+            if let Some((entries, position)) = ready.replace((entries, end - 1))
+                && indexed.is_ok()
+            {
+                indexed = index.add(identity, &entries, position);
             }
         }
-        Ok(())
+        state.apply(event.ok_or("a record is of an unknown kind")?, end)
     });
     let wal = wal.map_err(failure)?;
     indexed
-        .and_then(|()| ready.map_or(Ok(()), |(commits, position)| index.add(identity, &commits, position)))
+        .and_then(|()| ready.map_or(Ok(()), |(entries, position)| index.add(identity, &entries, position)))
         .map_err(index_failure)?;
     Ok((wal, state))
 }
 
-fn commits(unindexed: &BTreeMap<TransactionId, (Timestamp, Lsn)>) -> Vec<Commit> {
-    unindexed.iter().map(|(&id, &(timestamp, position))| (id, timestamp, position)).collect()
-}
-
-impl State {
-    fn decide(&mut self, decision: Decision, position: Lsn) {
-        self.decisions += 1;
-        self.clock = self.clock.max(decision.timestamp);
-        self.unindexed.insert(decision.id, (decision.timestamp, position));
-        self.pending.insert(decision.id, decision);
-    }
-
-    /// Logs a checkpoint if enough has happened since the last. If it does, returns the position before which
-    /// outcomes have expired.
-    fn checkpoint(&mut self, wal: &Wal, now: u64, retention: Retention) -> Option<Lsn> {
-        if self.marks.is_empty() {
-            // The start of the log serves as the first.
-            self.marks.push(Mark { position: 0, time: now, decisions: 0 });
-        }
-        let last = self.marks[self.marks.len() - 1];
-        let age = |mark: &Mark| Duration::from_nanos(now.saturating_sub(mark.time));
-        let part_is_full = self.decisions - last.decisions >= (retention.count / u64::from(PARTS)).max(1);
-        if !part_is_full && (self.decisions == last.decisions || age(&last) < retention.age / PARTS) {
-            return None;
-        }
-        self.marks.push(Mark { position: wal.end(), time: now, decisions: self.decisions });
-        let has_expired =
-            |mark: &Mark| age(mark) >= retention.age || self.decisions - mark.decisions >= retention.count;
-        let horizon = self.marks.iter().rposition(has_expired).unwrap_or(0);
-        self.marks.drain(..horizon);
-        let pending = self.pending.values().map(Decided::from).collect();
-        append(wal, Event::Checkpoint(Checkpoint { pending, marks: self.marks.clone(), clock: self.clock }));
-        Some(self.marks[0].position)
-    }
-}
-
-fn append(wal: &Wal, event: Event) -> Lsn {
-    wal.append(&Record { event: Some(event) }.encode_to_vec())
+fn unindexed(state: &State) -> Vec<Entry> {
+    let mut entries: Vec<_> = state.unindexed.values().cloned().collect();
+    entries.sort_by_key(|entry| entry.position);
+    entries
 }
 
 impl Shared {
     async fn keep_index(self: Arc<Self>, host: Arc<dyn Host>, retention: Retention) {
-        loop {
+        for round in 1.. {
             tokio::time::sleep(INDEX_EVERY).await;
-            let (commits, horizon, position) = {
+            let (entries, horizon, position) = {
                 let mut state = self.state.lock();
+                if round % LOG_ENDINGS_EVERY == 0 {
+                    state.log_endings(&self.wal);
+                }
                 let horizon = state.checkpoint(&self.wal, host.wall_time(), retention);
                 if state.unindexed.is_empty() && horizon.is_none() {
                     continue;
                 }
-                (commits(&state.unindexed), horizon, state.marks.last().map_or(0, |mark| mark.position))
+                (unindexed(&state), horizon, state.marks.last().map_or(0, |mark| mark.position))
             };
-            // The index must never know of a commit that the log could still lose.
+            // The index must never know of an outcome that the log could still lose.
             if self.wal.durable(self.wal.end()).await.is_err() {
                 return;
             }
             let (index, identity) = (self.index.clone(), self.wal.identity());
             let indexed = offload(&*self.disk, move || {
-                index.add(identity, &commits, position)?;
-                horizon.map_or(Ok(()), |horizon| index.prune(horizon)).map(|()| commits)
+                index.add(identity, &entries, position)?;
+                horizon.map_or(Ok(()), |horizon| index.prune(horizon)).map(|()| entries)
             });
             match indexed.await {
-                Ok(commits) => {
-                    let mut state = self.state.lock();
-                    for (id, ..) in commits {
-                        state.unindexed.remove(&id);
-                    }
+                Ok(entries) => {
+                    self.state.lock().indexed(&entries);
                     horizon.into_iter().for_each(|horizon| self.wal.discard_before(horizon));
                 }
                 Err(cause) => {
-                    self.state.lock().index_failure = Some(index_failure(cause));
+                    let _ = self.index_failure.set(index_failure(cause));
                     return self.index_failed.cancel();
                 }
             }
@@ -223,37 +195,83 @@ impl Shared {
 
 #[async_trait]
 impl DecisionLog for LocalLog {
-    fn identity(&self) -> u128 {
-        self.shared.wal.identity()
+    fn lineage(&self) -> Lineage {
+        self.lineage
     }
 
-    async fn decide(&self, decision: Decision) -> Result<()> {
-        let position = {
-            let mut state = self.shared.state.lock();
-            let position = append(&self.shared.wal, Event::Decided(Decided::from(&decision)));
-            state.decide(decision, position);
-            position
+    async fn decide(&self, decision: Decision) -> Result<Option<TransactionId>> {
+        let event = Event::Decided(Decided::from(&decision));
+        let position = match &decision.idempotency_key {
+            None => self.append(event),
+            Some(key) => {
+                let _turn =
+                    self.key_turns[crc32fast::hash(key.as_bytes()) as usize % self.key_turns.len()].lock().await;
+                if let Some(first) = self.look_up_key(key).await? {
+                    return Ok(Some(first));
+                }
+                self.append(event)
+            }
         };
-        self.shared.wal.sync(position).await.map_err(failure)
+        self.sync(position).await.map(|()| None)
     }
 
     fn retire(&self, id: TransactionId) {
-        let mut state = self.shared.state.lock();
-        state.pending.remove(&id);
-        append(&self.shared.wal, Event::Retired(id.0.as_bytes().to_vec()));
+        self.append(Event::Retired(record::id_bytes(id)));
     }
 
-    async fn committed_at(&self, id: TransactionId) -> Result<Option<Timestamp>> {
-        let in_memory = {
-            let state = self.shared.state.lock();
-            state.unindexed.get(&id).copied().or_else(|| Some((state.pending.get(&id)?.timestamp, 0)))
+    fn note(&self, id: TransactionId, commit: Option<(Protocol, Timestamp)>) {
+        self.shared.state.lock().unlogged.insert(id, Ending { commit, mixed: false });
+    }
+
+    async fn look_up(&self, id: TransactionId) -> Result<Recorded> {
+        let (in_memory, pending) = {
+            let mut state = self.shared.state.lock();
+            if state.unlogged.contains_key(&id) {
+                state.log_endings(&self.shared.wal);
+            }
+            (state.find(id), state.find_pending(id))
         };
-        if let Some((timestamp, position)) = in_memory {
-            self.shared.wal.sync(position).await.map_err(failure)?;
-            return Ok(Some(timestamp));
+        if let Some(ending) = in_memory {
+            return self.sync(self.shared.wal.end()).await.map(|()| Recorded::Ended(ending));
         }
-        let index = self.shared.index.clone();
-        offload(&*self.shared.disk, move || index.get(id)).await.map_err(index_failure)
+        Ok(match self.ask_index(move |index| index.get(id)).await?.or(pending) {
+            Some(ending) => Recorded::Ended(ending),
+            // Read last, so that it covers a record that expired just now.
+            None if id.time() <= self.shared.state.lock().horizon() => Recorded::Expired,
+            None => Recorded::Nothing,
+        })
+    }
+
+    async fn look_up_key(&self, key: &str) -> Result<Option<TransactionId>> {
+        let (in_memory, key) = (self.shared.state.lock().keys.get(key).copied(), key.to_owned());
+        match in_memory {
+            Some((id, position)) => self.sync(position).await.map(|()| Some(id)),
+            None => self.ask_index(move |index| index.get_by_key(&key)).await,
+        }
+    }
+
+    async fn cover(&self, timestamp: Timestamp) -> Result<()> {
+        let reservation = self.shared.state.lock().reserve(&self.shared.wal, timestamp);
+        self.sync(reservation.position).await
+    }
+
+    async fn save_roster(&self, roster: &Roster) -> Result<()> {
+        self.write(Event::Roster(roster.into())).await
+    }
+
+    async fn add_mixed(&self, id: TransactionId, decision: Option<Timestamp>, resource: &ResourceName) -> Result<()> {
+        // The note of its rollback must not come after this, and replace it.
+        self.shared.state.lock().log_endings(&self.shared.wal);
+        let mixed = Mixed { decision, resources: [resource.clone()].into() };
+        self.write(Event::Contradicted(Contradicted::new(id, &mixed))).await
+    }
+
+    fn mixed(&self) -> BTreeMap<TransactionId, Mixed> {
+        self.shared.state.lock().mixed.clone()
+    }
+
+    async fn clear_mixed(&self, id: TransactionId) -> Result<()> {
+        self.write(Event::Cleared(record::id_bytes(id))).await
     }
 
     async fn failed(&self) -> Error {
@@ -261,12 +279,13 @@ impl DecisionLog for LocalLog {
             biased;
             error = self.shared.wal.stopped() => failure(error),
             () = self.shared.index_failed.cancelled() => {
-                self.shared.state.lock().index_failure.clone().expect("it is set first")
+                self.shared.index_failure.get().expect("it is set first").clone()
             }
         }
     }
 
     async fn close(&self) -> Result<()> {
+        self.shared.state.lock().log_endings(&self.shared.wal);
         self.shared.wal.close().await.map_err(failure)
     }
 }

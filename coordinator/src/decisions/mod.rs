@@ -1,17 +1,21 @@
-//! Where commit decisions are kept.
+//! Where decisions and outcomes are kept.
 
 mod index;
 mod local;
 mod record;
+mod state;
+
+use std::collections::{BTreeMap, BTreeSet};
 
 use async_trait::async_trait;
 use unanim_host::Timestamp;
 use unanim_proto::Error;
 
-pub use self::index::{Commit, OutcomeIndex, SledIndex};
-pub use self::local::{LocalLog, Retention};
-use crate::protocol::Voter;
-use crate::{Result, TransactionId};
+pub use self::index::{Entry, OutcomeIndex, SledIndex};
+pub use self::local::LocalLog;
+pub use self::state::Retention;
+use crate::protocol::{Protocol, Voter};
+use crate::{Lineage, ResourceName, Result, TransactionId};
 
 /// The decision to commit a transaction.
 #[derive(Debug, Clone, PartialEq, Eq)]
@@ -20,6 +24,44 @@ pub struct Decision {
     pub timestamp: Timestamp,
     /// The branches that have to hear of it.
     pub voters: Vec<Voter>,
+    pub idempotency_key: Option<String>,
+}
+
+/// How a transaction ended.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub struct Ending {
+    /// `None` if it rolled back.
+    pub commit: Option<(Protocol, Timestamp)>,
+    /// Whether a branch was forced to end the other way.
+    pub mixed: bool,
+}
+
+/// What a log has on a transaction.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Recorded {
+    Ended(Ending),
+    /// It has no record, and never had one.
+    Nothing,
+    /// It is too old to say.
+    Expired,
+}
+
+/// A mixed outcome that nobody has cleared.
+#[derive(Debug, Clone, PartialEq, Eq)]
+pub struct Mixed {
+    /// The commit timestamp, if the decision was to commit.
+    pub decision: Option<Timestamp>,
+    /// Where branches ended the other way.
+    pub resources: BTreeSet<ResourceName>,
+}
+
+/// The databases that may hold a commit in one phase.
+#[derive(Debug, Clone, Default, PartialEq, Eq)]
+pub struct Roster {
+    /// The identity of each.
+    pub members: BTreeMap<ResourceName, Vec<u8>>,
+    /// When a member was last removed or replaced. An older transaction may have committed on that one.
+    pub since: Timestamp,
 }
 
 /// What a decision log held when it was opened. All of it is durable.
@@ -27,23 +69,43 @@ pub struct Decision {
 pub struct Replayed {
     /// The decisions that were not retired.
     pub pending: Vec<Decision>,
-    /// At or above the timestamp of every decision.
+    /// At or above every timestamp in the log, and every one that it has covered.
     pub clock: Timestamp,
+    pub roster: Roster,
 }
 
+/// No answer rests on what a crash could still take back.
 #[async_trait]
 pub trait DecisionLog: Send + Sync + 'static {
-    /// A random number, drawn when the log was made. Only branches that carry it are this log's to resolve.
-    fn identity(&self) -> u128;
+    fn lineage(&self) -> Lineage;
 
-    /// Makes a decision durable. After an error it may or may not be.
-    async fn decide(&self, decision: Decision) -> Result<()>;
+    /// Makes a decision durable, in one write with its idempotency key. If another transaction has that key, it writes
+    /// nothing and returns that one. After an error it may or may not be durable.
+    async fn decide(&self, decision: Decision) -> Result<Option<TransactionId>>;
 
     /// Notes that every branch has acknowledged. If the note is lost, they are merely told again.
     fn retire(&self, id: TransactionId);
 
-    /// The timestamp of a durable decision, retired or not, for as long as outcomes are kept.
-    async fn committed_at(&self, id: TransactionId) -> Result<Option<Timestamp>>;
+    /// Notes an ending that needed no decision. It is logged later, and if it is lost the resources are asked.
+    fn note(&self, id: TransactionId, commit: Option<(Protocol, Timestamp)>);
+
+    async fn look_up(&self, id: TransactionId) -> Result<Recorded>;
+
+    /// The transaction that committed with an idempotency key.
+    async fn look_up_key(&self, key: &str) -> Result<Option<TransactionId>>;
+
+    /// Completes once the clock is sure to restart above `timestamp`. That seldom takes a write.
+    async fn cover(&self, timestamp: Timestamp) -> Result<()>;
+
+    async fn save_roster(&self, roster: &Roster) -> Result<()>;
+
+    /// Records durably that a branch ended against the decision, which is a commit timestamp or none.
+    async fn add_mixed(&self, id: TransactionId, decision: Option<Timestamp>, resource: &ResourceName) -> Result<()>;
+
+    fn mixed(&self) -> BTreeMap<TransactionId, Mixed>;
+
+    /// Takes a transaction off that list, durably. Its outcome stays mixed.
+    async fn clear_mixed(&self, id: TransactionId) -> Result<()>;
 
     /// Completes if the log can take no more decisions.
     async fn failed(&self) -> Error;

@@ -5,17 +5,20 @@ use unanim_host::Timestamp;
 use unanim_wal::Lsn;
 use uuid::Uuid;
 
-use super::Decision;
-use crate::TransactionId;
-use crate::protocol::Voter;
+use super::{Decision, Ending, Mixed, Roster};
+use crate::protocol::{Protocol, Voter};
+use crate::{ResourceName, TransactionId};
+
+/// Errors say what is wrong with a record.
+type Result<T> = std::result::Result<T, String>;
 
 #[derive(Message)]
 pub struct Record {
-    #[prost(oneof = "Event", tags = "1, 2, 3")]
+    #[prost(oneof = "Event", tags = "1, 2, 3, 4, 5, 6, 7, 8, 9")]
     pub event: Option<Event>,
 }
 
-#[derive(Oneof)]
+#[derive(Clone, Oneof)]
 pub enum Event {
     #[prost(message, tag = "1")]
     Decided(Decided),
@@ -24,6 +27,20 @@ pub enum Event {
     Retired(Vec<u8>),
     #[prost(message, tag = "3")]
     Checkpoint(Checkpoint),
+    #[prost(message, tag = "4")]
+    Ended(Ended),
+    /// The clock starts above this after a restart.
+    #[prost(uint64, tag = "5")]
+    Ceiling(Timestamp),
+    #[prost(message, tag = "6")]
+    Roster(Members),
+    #[prost(message, tag = "7")]
+    Contradicted(Contradicted),
+    /// The id of a mixed transaction that is no longer listed.
+    #[prost(bytes, tag = "8")]
+    Cleared(Vec<u8>),
+    #[prost(uint64, tag = "9")]
+    Incarnation(u64),
 }
 
 #[derive(Clone, Message)]
@@ -34,6 +51,8 @@ pub struct Decided {
     timestamp: Timestamp,
     #[prost(message, repeated, tag = "3")]
     branches: Vec<Branch>,
+    #[prost(string, optional, tag = "4")]
+    idempotency_key: Option<String>,
 }
 
 #[derive(Clone, Message)]
@@ -42,6 +61,39 @@ struct Branch {
     resource: String,
     #[prost(bytes, tag = "2")]
     identity: Vec<u8>,
+}
+
+/// An [`Ending`], here and in the index.
+#[derive(Clone, Message)]
+pub struct Ended {
+    #[prost(bytes, tag = "1")]
+    pub id: Vec<u8>,
+    /// 0 if it rolled back, and else in how many phases it committed, plus one.
+    #[prost(uint32, tag = "2")]
+    kind: u32,
+    #[prost(fixed64, tag = "3")]
+    timestamp: Timestamp,
+    #[prost(bool, tag = "4")]
+    mixed: bool,
+}
+
+#[derive(Clone, Message)]
+pub struct Members {
+    #[prost(message, repeated, tag = "1")]
+    members: Vec<Branch>,
+    #[prost(uint64, tag = "2")]
+    since: Timestamp,
+}
+
+/// Branches that were forced against the decision.
+#[derive(Clone, Message)]
+pub struct Contradicted {
+    #[prost(bytes, tag = "1")]
+    id: Vec<u8>,
+    #[prost(uint64, optional, tag = "2")]
+    decision: Option<Timestamp>,
+    #[prost(string, repeated, tag = "3")]
+    resources: Vec<String>,
 }
 
 /// All that replay needs from before it.
@@ -54,6 +106,12 @@ pub struct Checkpoint {
     pub marks: Vec<Mark>,
     #[prost(uint64, tag = "3")]
     pub clock: Timestamp,
+    #[prost(message, required, tag = "4")]
+    pub roster: Members,
+    #[prost(message, repeated, tag = "5")]
+    pub mixed: Vec<Contradicted>,
+    #[prost(uint64, tag = "6")]
+    pub incarnation: u64,
 }
 
 #[derive(Clone, Copy, Message)]
@@ -64,32 +122,93 @@ pub struct Mark {
     /// The wall clock then.
     #[prost(uint64, tag = "2")]
     pub time: u64,
-    /// How many decisions came before it.
+    /// How many outcomes came before it.
     #[prost(uint64, tag = "3")]
-    pub decisions: u64,
+    pub outcomes: u64,
+    /// The time of the newest id among them.
+    #[prost(uint64, tag = "4")]
+    pub newest: Timestamp,
 }
 
 impl From<&Decision> for Decided {
     fn from(decision: &Decision) -> Self {
         let branch = |voter: &Voter| Branch { resource: voter.resource.to_string(), identity: voter.identity.clone() };
-        let id = decision.id.0.as_bytes().to_vec();
-        Self { id, timestamp: decision.timestamp, branches: decision.voters.iter().map(branch).collect() }
+        let (id, branches) = (id_bytes(decision.id), decision.voters.iter().map(branch).collect());
+        Self { id, timestamp: decision.timestamp, branches, idempotency_key: decision.idempotency_key.clone() }
     }
 }
 
 impl TryFrom<Decided> for Decision {
     type Error = String;
 
-    fn try_from(record: Decided) -> Result<Self, String> {
-        let voter = |Branch { resource, identity }| match resource.parse() {
-            Ok(resource) => Ok(Voter { resource, identity }),
-            Err(_) => Err(format!("{resource:?} is no resource name")),
-        };
-        let voters = record.branches.into_iter().map(voter).collect::<Result<_, _>>()?;
-        Ok(Self { id: transaction_id(&record.id)?, timestamp: record.timestamp, voters })
+    fn try_from(Decided { id, timestamp, branches, idempotency_key }: Decided) -> Result<Self> {
+        let voter = |Branch { resource, identity }| Ok(Voter { resource: resource_name(&resource)?, identity });
+        let voters = branches.into_iter().map(voter).collect::<Result<_>>()?;
+        Ok(Self { id: transaction_id(&id)?, timestamp, voters, idempotency_key })
     }
 }
 
-pub fn transaction_id(bytes: &[u8]) -> Result<TransactionId, String> {
+impl From<Ending> for Ended {
+    fn from(Ending { commit, mixed }: Ending) -> Self {
+        let (kind, timestamp) = match commit {
+            None => (0, 0),
+            Some((Protocol::ReadOnly, timestamp)) => (1, timestamp),
+            Some((Protocol::OnePhase, timestamp)) => (2, timestamp),
+            Some((Protocol::TwoPhase, timestamp)) => (3, timestamp),
+        };
+        Self { id: Vec::new(), kind, timestamp, mixed }
+    }
+}
+
+impl TryFrom<&Ended> for Ending {
+    type Error = String;
+
+    fn try_from(record: &Ended) -> Result<Self> {
+        let kinds = [None, Some(Protocol::ReadOnly), Some(Protocol::OnePhase), Some(Protocol::TwoPhase)];
+        let protocol = kinds.get(record.kind as usize).ok_or("an outcome is of an unknown kind")?;
+        Ok(Self { commit: protocol.map(|protocol| (protocol, record.timestamp)), mixed: record.mixed })
+    }
+}
+
+impl From<&Roster> for Members {
+    fn from(roster: &Roster) -> Self {
+        let member = |(name, identity): (&ResourceName, &Vec<u8>)| Branch {
+            resource: name.to_string(),
+            identity: identity.clone(),
+        };
+        Self { members: roster.members.iter().map(member).collect(), since: roster.since }
+    }
+}
+
+impl TryFrom<Members> for Roster {
+    type Error = String;
+
+    fn try_from(Members { members, since }: Members) -> Result<Self> {
+        let member = |Branch { resource, identity }| Ok((resource_name(&resource)?, identity));
+        Ok(Self { members: members.into_iter().map(member).collect::<Result<_>>()?, since })
+    }
+}
+
+impl Contradicted {
+    pub fn new(id: TransactionId, mixed: &Mixed) -> Self {
+        let resources = mixed.resources.iter().map(ResourceName::to_string).collect();
+        Self { id: id_bytes(id), decision: mixed.decision, resources }
+    }
+
+    pub fn read(self) -> Result<(TransactionId, Mixed)> {
+        let resources = self.resources.iter().map(|name| resource_name(name)).collect::<Result<_>>()?;
+        Ok((transaction_id(&self.id)?, Mixed { decision: self.decision, resources }))
+    }
+}
+
+fn resource_name(name: &str) -> Result<ResourceName> {
+    name.parse().map_err(|_| format!("{name:?} is no resource name"))
+}
+
+pub fn id_bytes(id: TransactionId) -> Vec<u8> {
+    id.0.as_bytes().to_vec()
+}
+
+pub fn transaction_id(bytes: &[u8]) -> Result<TransactionId> {
     Uuid::from_slice(bytes).map(TransactionId).map_err(|error| error.to_string())
 }

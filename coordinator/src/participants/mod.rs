@@ -2,6 +2,7 @@
 
 mod node;
 
+use std::ops::RangeInclusive;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -14,11 +15,31 @@ pub use self::node::NodeParticipant;
 use crate::Result;
 use crate::protocol::Vote;
 
+/// A statement for a branch.
+pub struct Work {
+    /// If set, the branch is started first.
+    pub start: Option<v1::BranchOptions>,
+    /// Unless empty, the numbers of all savepoints. Those that are new to the branch are set first.
+    pub savepoints: Vec<u64>,
+    pub statement: v1::Statement,
+}
+
 /// A statement's result within a branch.
 pub struct Executed {
     pub result: v1::StatementResult,
     /// Whether the branch has changed anything so far. If in doubt, true.
     pub wrote: bool,
+    /// The database's identity. Empty if it cannot say later whether it committed in one phase.
+    pub identity: Vec<u8>,
+    pub clock: Timestamp,
+}
+
+pub struct Scan {
+    /// All that are prepared or forced, whoever they belong to.
+    pub branches: Vec<(Xid, v1::BranchState)>,
+    /// As in [`Executed`].
+    pub identity: Vec<u8>,
+    pub clock: Timestamp,
 }
 
 /// A resource manager, as the coordinator sees it.
@@ -40,21 +61,23 @@ pub trait Participant: Send + Sync + 'static {
         clock: Timestamp,
     ) -> Result<(v1::StatementResult, Timestamp)>;
 
-    /// Runs a statement in a branch, which `start` starts first. 08006 says that the branch is lost.
-    async fn execute(
-        &self,
-        xid: Xid,
-        start: Option<v1::BranchOptions>,
-        statement: v1::Statement,
-        parts: Parts,
-        clock: Timestamp,
-    ) -> Result<Executed>;
+    /// Runs a statement in a branch. 08006 says that the branch is lost.
+    async fn execute(&self, xid: Xid, work: Work, parts: Parts, clock: Timestamp) -> Result<Executed>;
+
+    /// Takes a branch back to a savepoint, and says whether it still has changes.
+    async fn roll_back_to(&self, xid: Xid, savepoint: u64) -> Result<bool>;
 
     /// Ends the branch and asks for its vote. Any error is a "no", though the branch may be prepared all the same.
     async fn prepare(&self, xid: Xid, clock: Timestamp) -> Result<Vote>;
 
-    /// Ends the branch and commits it, above `clock`. Any error but 08007 means that it did not commit and never will.
-    async fn commit_one_phase(&self, xid: Xid, clock: Timestamp) -> Result<Timestamp>;
+    /// Ends the branch and commits it, at a timestamp in `range`. After XA004 it can still be prepared. Any other error
+    /// but 08007 means that it did not commit and never will.
+    async fn commit_one_phase(&self, xid: Xid, range: RangeInclusive<Timestamp>, receipt: Vec<u8>)
+    -> Result<Timestamp>;
+
+    /// The timestamp of a commit in one phase, or `None` once there is none and can be none. It fails if that cannot
+    /// be told, or if the database is not the one with `identity`.
+    async fn outcome(&self, xid: Xid, receipt: Vec<u8>, identity: &[u8]) -> Result<Option<Timestamp>>;
 
     /// Succeeds once the commit is durable, whether by this call or an earlier one. If `identity` is not empty, it
     /// fails unless the database is still the one that voted. It also releases a branch that voted read-only.
@@ -63,8 +86,16 @@ pub trait Participant: Send + Sync + 'static {
     /// Rolls the branch back from any state, and stops its statement. It succeeds if there is no such branch.
     async fn rollback(&self, xid: Xid) -> Result<()>;
 
-    /// All prepared branches, whoever they belong to.
-    async fn recover(&self) -> Result<Vec<Xid>>;
+    /// Forgets a forced branch, for which a commit and a rollback give XA006 or XA007. It succeeds if there is none.
+    async fn forget(&self, xid: Xid) -> Result<()>;
+
+    async fn recover(&self) -> Result<Scan>;
+
+    /// Who waits for whom: at once, or as soon as that may differ from the answer of the version given.
+    async fn waits(&self, unless_version: Option<u64>) -> Result<v1::WaitsResponse>;
+
+    /// Fails a waiting statement with 40P01, unless that wait is over.
+    async fn break_wait(&self, wait: u64, cycle: String) -> Result<()>;
 
     /// Completes when contact is lost, after which the participant may have restarted.
     async fn lost(&self);

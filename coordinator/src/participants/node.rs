@@ -1,5 +1,6 @@
-//! One of our own nodes, over a single stream that all transactions share.
+//! One of our own nodes, or any resource that serves its XA calls, over a single stream that all transactions share.
 
+use std::ops::RangeInclusive;
 use std::time::Duration;
 
 use async_trait::async_trait;
@@ -7,7 +8,7 @@ use unanim_host::Timestamp;
 use unanim_proto::{Error, SqlState, Xid, v1};
 use unanim_rpc::{CallError, Connector, Link, NodeApi, Parts};
 
-use super::{Executed, Participant};
+use super::{Executed, Participant, Scan, Work};
 use crate::Result;
 use crate::protocol::Vote;
 
@@ -41,39 +42,54 @@ impl Participant for NodeParticipant {
         Ok((response.result.unwrap_or_default(), response.clock))
     }
 
-    async fn execute(
-        &self,
-        xid: Xid,
-        start: Option<v1::BranchOptions>,
-        statement: v1::Statement,
-        parts: Parts,
-        clock: Timestamp,
-    ) -> Result<Executed> {
-        let request = v1::XaExecuteRequest { xid: Some(xid.into()), start, statement: Some(statement), clock };
-        let response = self.link.relay(request, &parts).await.map_err(|error| branch_lost(error.into()))?;
-        Ok(Executed { result: response.result.unwrap_or_default(), wrote: response.wrote })
+    async fn execute(&self, xid: Xid, work: Work, parts: Parts, clock: Timestamp) -> Result<Executed> {
+        let Work { start, savepoints, statement } = work;
+        let request =
+            v1::XaExecuteRequest { xid: Some(xid.into()), start, statement: Some(statement), clock, savepoints };
+        let v1::XaExecuteResponse { result, wrote, node, clock } =
+            self.link.relay(request, &parts).await.map_err(|error| branch_lost(error.into()))?;
+        Ok(Executed { result: result.unwrap_or_default(), wrote, identity: node, clock })
+    }
+
+    async fn roll_back_to(&self, xid: Xid, savepoint: u64) -> Result<bool> {
+        let request = v1::XaRollbackToRequest { xid: Some(xid.into()), savepoint };
+        Ok(self.link.call(request).await.map_err(|error| branch_lost(error.into()))?.wrote)
     }
 
     async fn prepare(&self, xid: Xid, clock: Timestamp) -> Result<Vote> {
         let request = v1::XaPrepareRequest { xid: Some(xid.into()), end: true, clock };
-        let vote = self.link.call(request).await.map_err(|error| branch_lost(error.into()))?;
-        Ok(Vote { timestamp: vote.timestamp, prepared_by: (!vote.read_only).then_some(vote.node) })
+        let v1::XaPrepareResponse { read_only, timestamp, node, ceiling } =
+            self.link.call(request).await.map_err(|error| branch_lost(error.into()))?;
+        let ceiling = if ceiling == 0 { Timestamp::MAX } else { ceiling };
+        Ok(if read_only { Vote::ReadOnly { timestamp, ceiling } } else { Vote::Prepared { timestamp, identity: node } })
     }
 
-    async fn commit_one_phase(&self, xid: Xid, clock: Timestamp) -> Result<Timestamp> {
+    async fn commit_one_phase(
+        &self,
+        xid: Xid,
+        range: RangeInclusive<Timestamp>,
+        receipt: Vec<u8>,
+    ) -> Result<Timestamp> {
         // It is sent only once, so "unknown XID" cannot mean that an earlier try committed.
-        let request = v1::XaCommitRequest {
-            xid: Some(xid.into()),
-            one_phase: true,
-            end: true,
-            timestamp: clock,
-            node: Vec::new(),
-        };
+        let (xid, (timestamp, ceiling)) = (Some(xid.into()), range.into_inner());
+        let request =
+            v1::XaCommitRequest { xid, one_phase: true, end: true, timestamp, node: Vec::new(), ceiling, receipt };
         Ok(self.link.call(request).await.map_err(|error| branch_lost(error.for_commit()))?.timestamp)
     }
 
+    async fn outcome(&self, xid: Xid, receipt: Vec<u8>, identity: &[u8]) -> Result<Option<Timestamp>> {
+        let answer = self.link.call(v1::XaOutcomeRequest { xid: Some(xid.into()), receipt }).await?;
+        let unknown = |why| Err(Error::new(SqlState::OUTCOME_UNKNOWN, why));
+        match answer.outcome() {
+            v1::Outcome::Committed => Ok(Some(answer.timestamp)),
+            _ if answer.node != identity => unknown("its data folder was lost or replaced"),
+            v1::Outcome::RolledBack => Ok(None),
+            _ => unknown("it no longer keeps outcomes of that age"),
+        }
+    }
+
     async fn commit(&self, xid: Xid, timestamp: Timestamp, identity: &[u8]) -> Result<()> {
-        // A node ends a prepared branch of ours only when we say so. If it has none, we have said so before.
+        // A node lets go of a prepared branch of ours only when we say so. If it has none, we have said so before.
         let request =
             v1::XaCommitRequest { xid: Some(xid.into()), timestamp, node: identity.to_vec(), ..Default::default() };
         finished(self.link.call(request).await.map(drop))
@@ -83,8 +99,22 @@ impl Participant for NodeParticipant {
         finished(self.link.call(v1::XaRollbackRequest { xid: Some(xid.into()), end: true }).await.map(drop))
     }
 
-    async fn recover(&self) -> Result<Vec<Xid>> {
-        self.link.call(v1::XaRecoverRequest {}).await?.xids.into_iter().map(Some).map(Xid::from_message).collect()
+    async fn forget(&self, xid: Xid) -> Result<()> {
+        finished(self.link.call(v1::XaForgetRequest { xid: Some(xid.into()) }).await.map(drop))
+    }
+
+    async fn recover(&self) -> Result<Scan> {
+        let v1::XaRecoverResponse { branches, node, clock } = self.link.call(v1::XaRecoverRequest {}).await?;
+        let branch = |it: v1::RecoveredBranch| Ok((Xid::from_message(it.xid.clone())?, it.state()));
+        Ok(Scan { branches: branches.into_iter().map(branch).collect::<Result<_>>()?, identity: node, clock })
+    }
+
+    async fn waits(&self, unless_version: Option<u64>) -> Result<v1::WaitsResponse> {
+        Ok(self.link.call(v1::WaitsRequest { unless_version }).await?)
+    }
+
+    async fn break_wait(&self, id: u64, cycle: String) -> Result<()> {
+        Ok(self.link.call(v1::BreakWaitRequest { id, cycle }).await.map(drop)?)
     }
 
     async fn lost(&self) {

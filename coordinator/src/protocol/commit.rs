@@ -11,11 +11,13 @@
 //! is logged: a transaction with no record is presumed to have rolled back.
 
 use std::collections::{BTreeMap, BTreeSet};
+use std::ops::RangeInclusive;
 
 use unanim_host::Timestamp;
 use unanim_proto::{Error, Outcome, SqlState};
 
-use crate::ResourceName;
+use super::statements::{Branch, Progress, Savepoints};
+use crate::{ResourceName, TransactionId};
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Protocol {
@@ -24,13 +26,21 @@ pub enum Protocol {
     TwoPhase,
 }
 
-/// A "yes".
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Success {
+    Committed(Protocol),
+    /// It rolled back, because this one has committed with the same idempotency key.
+    RepeatOf(TransactionId),
+}
+
+/// A "yes". The commit timestamp must not be below its `timestamp`.
 #[derive(Debug, Clone, PartialEq, Eq)]
-pub struct Vote {
-    /// The commit timestamp must not be below it.
-    pub timestamp: Timestamp,
-    /// The identity of the database that prepared the branch, or `None` if the branch changed nothing.
-    pub prepared_by: Option<Vec<u8>>,
+pub enum Vote {
+    /// With the identity of the database that prepared the branch.
+    Prepared { timestamp: Timestamp, identity: Vec<u8> },
+    /// The branch changed nothing. It may lose its locks unnoticed, and then only timestamps above `ceiling` can
+    /// overwrite what it read, so the commit timestamp must not be above that.
+    ReadOnly { timestamp: Timestamp, ceiling: Timestamp },
 }
 
 /// A prepared branch.
@@ -42,25 +52,26 @@ pub struct Voter {
 
 #[derive(Debug, Clone)]
 pub enum Input {
-    /// The running statement ended, and if it succeeded, whether its branch has written by now.
-    Executed(Result<bool, Error>),
+    Executed(ResourceName, Result<Progress, Error>),
+    /// Whether each branch that went back to a savepoint still has changes.
+    WentBack(Result<Vec<(ResourceName, bool)>, Error>),
     /// The client's last word. Only one of the two ever comes.
     Commit,
     Rollback,
-    /// A timeout, a cancellation, or a statement that could not even start.
+    /// A timeout, a cancellation, a wound, or a rollback by somebody other than the client.
     Abort(Error),
     Voted(ResourceName, Result<Vote, Error>),
     CommittedAlone(Result<Timestamp, Error>),
-    /// The decision's sync finished.
-    Decided(Result<(), Error>),
+    /// The decision's sync finished, or the transaction that has its idempotency key came first.
+    Decided(Result<Option<TransactionId>, Error>),
     Delivered(Voter, Result<(), Error>),
 }
 
 #[derive(Debug, Clone, PartialEq, Eq)]
 pub enum Effect {
     Prepare(ResourceName),
-    /// Commit in one phase, at or above this timestamp.
-    CommitAlone(ResourceName, Timestamp),
+    /// Commit in one phase, at a timestamp in this range.
+    CommitAlone(ResourceName, RangeInclusive<Timestamp>),
     /// Log the commit, and sync it.
     Decide(Timestamp, Vec<Voter>),
     /// Send the decision. After a failure, pause first.
@@ -74,28 +85,31 @@ pub enum Effect {
     /// Give up on all calls in progress, fail the running statement with this error, and roll these branches back.
     /// One try is enough, since recovery finds whatever stays prepared.
     RollBack(Vec<ResourceName>, Error),
+    /// It has ended for certain without a decision: committed in this way, or else rolled back.
+    Note(Option<(Protocol, Timestamp)>),
     /// Answer the client's commit.
-    Answer(Result<Protocol, Error>),
+    Answer(Result<Success, Error>),
     /// Every branch has the decision.
     Retire,
 }
 
 #[derive(Debug, Clone)]
-enum Phase {
+pub(super) enum Phase {
     Working {
-        running: Option<ResourceName>,
+        busy: bool,
         failed: Option<Error>,
     },
-    /// Rolled back, but the client has yet to hear of it.
+    /// Rolled back, but the client has yet to end it.
     Aborted {
         cause: Error,
+        told: bool,
     },
     /// `lone_writer` is not asked, and decides by itself if the others turn out to have only read.
     Voting {
         awaited: BTreeSet<ResourceName>,
         lone_writer: Option<ResourceName>,
     },
-    CommittingAlone,
+    CommittingAlone(ResourceName),
     /// The decision is written but not known to be durable. Nobody may be told, and nothing may abort it.
     Deciding,
     /// There is no deadline here: phase two is tried until it succeeds.
@@ -109,24 +123,28 @@ enum Phase {
 
 #[derive(Debug, Clone)]
 pub struct Transaction {
-    phase: Phase,
-    /// Whether each branch has written.
-    branches: BTreeMap<ResourceName, bool>,
+    pub(super) phase: Phase,
+    pub(super) branches: BTreeMap<ResourceName, Branch>,
+    pub(super) savepoints: Savepoints,
+    /// With an idempotency key it needs a decision, however few branches wrote.
+    has_key: bool,
     prepared: Vec<Voter>,
-    readers: Vec<ResourceName>,
+    /// The ceiling of each.
+    readers: BTreeMap<ResourceName, Timestamp>,
     /// The largest vote so far.
     timestamp: Timestamp,
 }
 
 impl Transaction {
-    pub fn begin() -> Self {
-        let phase = Phase::Working { running: None, failed: None };
-        Self { phase, branches: BTreeMap::new(), prepared: Vec::new(), readers: Vec::new(), timestamp: 0 }
+    pub fn begin(has_key: bool) -> Self {
+        let (branches, savepoints, prepared, readers) = Default::default();
+        let phase = Phase::Working { busy: false, failed: None };
+        Self { phase, branches, savepoints, has_key, prepared, readers, timestamp: 0 }
     }
 
     /// Takes up a decision that the log holds and has not retired.
     pub fn resume(timestamp: Timestamp, prepared: Vec<Voter>) -> (Self, Vec<Effect>) {
-        let mut transaction = Self { prepared, timestamp, ..Self::begin() };
+        let mut transaction = Self { prepared, timestamp, ..Self::begin(false) };
         let effects = transaction.deliver();
         (transaction, effects)
     }
@@ -145,52 +163,40 @@ impl Transaction {
         matches!(self.phase, Phase::Working { .. } | Phase::Voting { .. })
     }
 
-    /// Admits a statement, and says whether it is the first of its branch. [`Input::Executed`] follows.
-    pub fn start_statement(&mut self, resource: Result<ResourceName, Error>) -> Result<bool, Error> {
-        let (running, failed) = match &mut self.phase {
-            Phase::Working { failed: Some(cause), .. } => return Err(cause.rollback_only()),
-            Phase::Working { running, failed } => (running, failed),
-            // A timeout says so itself, since the client has seen no error yet.
-            Phase::Aborted { cause } if cause.sqlstate() == SqlState::CANCELLED => return Err(cause.clone()),
-            Phase::Aborted { cause } => return Err(cause.rollback_only()),
-            _ => return Err(Error::new(SqlState::NO_TRANSACTION, "the transaction is being committed")),
-        };
-        let resource = if running.is_some() { Err(still_running()) } else { resource };
-        let resource = resource.map_err(|error| failed.insert(error).clone())?;
-        *running = Some(resource.clone());
-        let is_first = !self.branches.contains_key(&resource);
-        self.branches.entry(resource).or_default();
-        Ok(is_first)
-    }
-
     pub fn handle(&mut self, input: Input) -> Vec<Effect> {
         match (&mut self.phase, input) {
-            (Phase::Working { running, failed }, Input::Executed(result)) => match (running.take(), result) {
-                (Some(resource), Ok(wrote)) => {
-                    self.branches.insert(resource, wrote);
-                    Vec::new()
+            (Phase::Working { busy, .. }, Input::Executed(resource, Ok(progress))) => {
+                *busy = false;
+                self.branches.entry(resource).or_default().progress = progress;
+                Vec::new()
+            }
+            (Phase::Working { .. }, Input::Executed(_, Err(cause))) if ends_branch(&cause) => self.abort_early(cause),
+            // Half a transfer must not commit because somebody ignored an error.
+            (Phase::Working { busy, failed }, Input::Executed(_, Err(cause))) => {
+                (*busy, *failed) = (false, Some(cause));
+                Vec::new()
+            }
+            (Phase::Working { busy, .. }, Input::WentBack(Ok(branches))) => {
+                *busy = false;
+                for (resource, wrote) in branches {
+                    self.branches.entry(resource).or_default().progress.wrote = wrote;
                 }
-                (_, Err(cause)) if ends_branch(&cause) => self.abort_early(cause),
-                // Half a transfer must not commit because somebody ignored an error.
-                (_, Err(cause)) => {
-                    failed.get_or_insert(cause);
-                    Vec::new()
-                }
-                (None, Ok(_)) => Vec::new(),
-            },
-            (Phase::Working { .. }, Input::Abort(cause)) => self.abort_early(cause),
+                Vec::new()
+            }
+            (Phase::Working { .. }, Input::Abort(cause) | Input::WentBack(Err(cause))) => self.abort_early(cause),
             (Phase::Working { .. }, Input::Rollback) => {
                 self.phase = Phase::Done;
-                vec![self.roll_back(Error::new(SqlState::CANCELLED, "the transaction was rolled back"))]
+                self.roll_back(Error::new(SqlState::CANCELLED, "the transaction was rolled back"))
             }
             (Phase::Working { failed: Some(cause), .. }, Input::Commit) => {
                 let cause = cause.rollback_only();
                 self.refuse_commit(cause)
             }
-            (Phase::Working { running: Some(_), .. }, Input::Commit) => self.refuse_commit(still_running()),
+            (Phase::Working { busy: true, .. }, Input::Commit) => self
+                .refuse_commit(Error::new(SqlState::WRONG_STATE, "a statement of the transaction was still running")),
             (Phase::Working { .. }, Input::Commit) => self.ask_for_votes(),
 
-            (Phase::Aborted { cause }, Input::Commit) => {
+            (Phase::Aborted { cause, .. }, Input::Commit) => {
                 let answer = Effect::Answer(Err(not_committed(cause)));
                 self.phase = Phase::Done;
                 vec![answer]
@@ -202,26 +208,45 @@ impl Transaction {
 
             (Phase::Voting { .. }, Input::Abort(cause) | Input::Voted(_, Err(cause))) => self.refuse_commit(cause),
             (Phase::Voting { awaited, .. }, Input::Voted(resource, Ok(vote))) => {
-                if awaited.remove(&resource) {
-                    self.timestamp = self.timestamp.max(vote.timestamp);
-                    match vote.prepared_by {
-                        Some(identity) => self.prepared.push(Voter { resource, identity }),
-                        None => self.readers.push(resource),
-                    }
-                }
-                self.count_votes()
+                awaited.remove(&resource);
+                self.take_vote(resource, vote)
             }
 
-            (Phase::CommittingAlone, Input::CommittedAlone(Ok(timestamp))) => {
-                (self.timestamp, self.phase) = (timestamp, Phase::Done);
-                self.succeed(Protocol::OnePhase)
+            (Phase::CommittingAlone(_), Input::CommittedAlone(Ok(timestamp))) => {
+                self.timestamp = timestamp;
+                self.end_undecided(Protocol::OnePhase)
             }
-            (Phase::CommittingAlone, Input::CommittedAlone(Err(cause))) => self.refuse_commit(cause),
+            // Its clock is past a reader's ceiling. A prepare fixes the timestamp, and the reader can be asked again.
+            (Phase::CommittingAlone(writer), Input::CommittedAlone(Err(cause)))
+                if cause.sqlstate() == SqlState::XA_RETRY =>
+            {
+                let writer = writer.clone();
+                self.ask([writer].into(), None)
+            }
+            // A lone writer that did not answer may have committed. A voter that did not answer is simply outvoted.
+            (Phase::CommittingAlone(writer), Input::CommittedAlone(Err(cause)))
+                if cause.outcome() == Some(Outcome::Unknown) =>
+            {
+                let mut effects = vec![Effect::RollBack(vec![writer.clone()], cause.clone())];
+                // The readers must allow for the latest timestamp that it could have taken.
+                let latest = Some(self.ceiling()).filter(|&it| it < Timestamp::MAX).unwrap_or(self.timestamp);
+                effects.extend(self.readers.keys().map(|reader| Effect::Release(reader.clone(), latest)));
+                effects.push(Effect::Answer(Err(cause)));
+                self.phase = Phase::Done;
+                effects
+            }
+            (Phase::CommittingAlone(_), Input::CommittedAlone(Err(cause))) => self.refuse_commit(cause),
 
-            (Phase::Deciding, Input::Decided(Ok(()))) => {
+            (Phase::Deciding, Input::Decided(Ok(None))) => {
                 // The client need not wait for phase two, because whoever reads a prepared row does.
                 let mut effects = self.deliver();
                 effects.extend(self.succeed(Protocol::TwoPhase));
+                effects
+            }
+            (Phase::Deciding, Input::Decided(Ok(Some(first)))) => {
+                self.phase = Phase::Done;
+                let mut effects = self.roll_back(Error::new(SqlState::CANCELLED, "the transaction is a repeat"));
+                effects.push(Effect::Answer(Ok(Success::RepeatOf(first))));
                 effects
             }
             (Phase::Deciding, Input::Decided(Err(cause))) => {
@@ -247,15 +272,40 @@ impl Transaction {
     }
 
     fn ask_for_votes(&mut self) -> Vec<Effect> {
-        let mut writers = self.branches.iter().filter(|(_, wrote)| **wrote).map(|(resource, _)| resource);
-        let lone_writer = writers.next().filter(|_| writers.next().is_none()).cloned();
+        let mut writers = self.branches.iter().filter(|(_, branch)| branch.progress.wrote);
+        let lone_writer = writers.next().filter(|(_, it)| it.progress.commits_alone && !self.has_key);
+        let lone_writer = lone_writer.filter(|_| writers.next().is_none()).map(|(resource, _)| resource.clone());
         // Readers vote too. One that has lost its locks may have read what is no longer true.
-        let awaited: BTreeSet<_> =
-            self.branches.keys().filter(|&it| Some(it) != lone_writer.as_ref()).cloned().collect();
-        let mut effects: Vec<_> = awaited.iter().cloned().map(Effect::Prepare).collect();
-        self.phase = Phase::Voting { awaited, lone_writer };
+        let voters = self.branches.keys().filter(|&it| Some(it) != lone_writer.as_ref()).cloned().collect();
+        let mut effects = self.ask(voters, lone_writer);
         effects.extend(self.count_votes());
         effects
+    }
+
+    fn ask(&mut self, awaited: BTreeSet<ResourceName>, lone_writer: Option<ResourceName>) -> Vec<Effect> {
+        let effects = awaited.iter().cloned().map(Effect::Prepare).collect();
+        self.phase = Phase::Voting { awaited, lone_writer };
+        effects
+    }
+
+    fn take_vote(&mut self, resource: ResourceName, vote: Vote) -> Vec<Effect> {
+        match (vote, self.readers.get_mut(&resource)) {
+            (Vote::Prepared { timestamp, identity }, None) => {
+                self.timestamp = self.timestamp.max(timestamp);
+                self.prepared.push(Voter { resource, identity });
+            }
+            (Vote::ReadOnly { timestamp, ceiling }, None) => {
+                self.timestamp = self.timestamp.max(timestamp);
+                self.readers.insert(resource, ceiling);
+            }
+            // It has read nothing since its first vote, so only the ceiling counts.
+            (Vote::ReadOnly { ceiling, .. }, Some(earlier)) if ceiling >= self.timestamp => *earlier = ceiling,
+            (_, Some(_)) => {
+                let cause = Error::new(SqlState::SERIALIZATION_FAILURE, "it cannot take the commit timestamp");
+                return self.refuse_commit(cause.at(&resource));
+            }
+        }
+        self.count_votes()
     }
 
     fn count_votes(&mut self) -> Vec<Effect> {
@@ -263,62 +313,68 @@ impl Transaction {
         if !awaited.is_empty() {
             return Vec::new();
         }
-        match (lone_writer.take(), self.prepared.is_empty()) {
-            (None, true) => {
-                self.phase = Phase::Done;
-                self.succeed(Protocol::ReadOnly)
-            }
+        let lone_writer = lone_writer.take();
+        let too_low = self.readers.iter().filter(|(_, ceiling)| **ceiling < self.timestamp);
+        let too_low: BTreeSet<_> = too_low.map(|(reader, _)| reader.clone()).collect();
+        match (lone_writer, self.prepared.is_empty()) {
+            (lone_writer, _) if !too_low.is_empty() => self.ask(too_low, lone_writer),
+            (None, true) if !self.has_key => self.end_undecided(Protocol::ReadOnly),
             (Some(writer), true) => {
-                self.phase = Phase::CommittingAlone;
-                vec![Effect::CommitAlone(writer, self.timestamp)]
+                self.phase = Phase::CommittingAlone(writer.clone());
+                vec![Effect::CommitAlone(writer, self.timestamp..=self.ceiling())]
             }
             // A branch that seemed to have only read has prepared, so the writer is not alone after all.
-            (Some(writer), false) => {
-                awaited.insert(writer.clone());
-                vec![Effect::Prepare(writer)]
-            }
-            (None, false) => {
+            (Some(writer), false) => self.ask([writer].into(), None),
+            (None, _) => {
                 self.phase = Phase::Deciding;
                 vec![Effect::Decide(self.timestamp, self.prepared.clone())]
             }
         }
     }
 
+    fn ceiling(&self) -> Timestamp {
+        self.readers.values().copied().min().unwrap_or(Timestamp::MAX)
+    }
+
     fn deliver(&mut self) -> Vec<Effect> {
+        if self.prepared.is_empty() {
+            self.phase = Phase::Done;
+            return vec![Effect::Retire];
+        }
         self.phase = Phase::Committing { unacknowledged: self.prepared.iter().map(|it| it.resource.clone()).collect() };
         self.prepared.drain(..).map(|voter| Effect::Deliver { voter, timestamp: self.timestamp, after: None }).collect()
     }
 
-    fn succeed(&mut self, protocol: Protocol) -> Vec<Effect> {
-        let releases = self.readers.drain(..).map(|reader| Effect::Release(reader, self.timestamp));
-        releases.chain([Effect::Answer(Ok(protocol))]).collect()
+    fn end_undecided(&mut self, protocol: Protocol) -> Vec<Effect> {
+        self.phase = Phase::Done;
+        [vec![Effect::Note(Some((protocol, self.timestamp)))], self.succeed(protocol)].concat()
     }
 
-    fn roll_back(&self, cause: Error) -> Effect {
-        Effect::RollBack(self.branches.keys().cloned().collect(), cause)
+    fn succeed(&self, protocol: Protocol) -> Vec<Effect> {
+        let releases = self.readers.keys().map(|reader| Effect::Release(reader.clone(), self.timestamp));
+        releases.chain([Effect::Answer(Ok(Success::Committed(protocol)))]).collect()
+    }
+
+    fn roll_back(&self, cause: Error) -> Vec<Effect> {
+        vec![Effect::Note(None), Effect::RollBack(self.branches.keys().cloned().collect(), cause)]
     }
 
     fn abort_early(&mut self, cause: Error) -> Vec<Effect> {
-        self.phase = Phase::Aborted { cause: cause.clone() };
-        vec![self.roll_back(cause)]
+        let told = matches!(self.phase, Phase::Working { busy: true, .. });
+        self.phase = Phase::Aborted { cause: cause.clone(), told };
+        self.roll_back(cause)
     }
 
     fn refuse_commit(&mut self, cause: Error) -> Vec<Effect> {
-        // A lone writer that did not answer may have committed. A voter that did not answer is simply outvoted.
-        let is_unknown = matches!(self.phase, Phase::CommittingAlone) && cause.outcome() == Some(Outcome::Unknown);
-        let answer = if is_unknown { cause.clone() } else { not_committed(&cause) };
         self.phase = Phase::Done;
-        vec![self.roll_back(cause), Effect::Answer(Err(answer))]
+        let answer = Effect::Answer(Err(not_committed(&cause)));
+        [self.roll_back(cause), vec![answer]].concat()
     }
 }
 
 /// Whether the participant has rolled the whole branch back, or may have.
 fn ends_branch(error: &Error) -> bool {
     error.sqlstate().ends_transaction() || error.sqlstate() == SqlState::UNREACHABLE
-}
-
-fn still_running() -> Error {
-    Error::new(SqlState::WRONG_STATE, "another statement of the transaction is still running")
 }
 
 fn not_committed(cause: &Error) -> Error {

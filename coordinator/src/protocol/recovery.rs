@@ -12,6 +12,8 @@ pub enum Finding {
     Owned,
     /// It has no owner, or one that has decided and is stuck. This is its durable commit timestamp, if the log has one.
     Orphan(Option<Timestamp>),
+    /// It has no owner and no record, but the log has been restored since and may have lost one.
+    BeforeRestore,
 }
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -23,7 +25,7 @@ pub enum Resolution {
 
 pub fn resolve(finding: Finding) -> Resolution {
     match finding {
-        Finding::Foreign | Finding::Owned => Resolution::Leave,
+        Finding::Foreign | Finding::Owned | Finding::BeforeRestore => Resolution::Leave,
         // The decision was retired, so the scan is stale, or the participant has gone back to an older state.
         Finding::Orphan(Some(timestamp)) => Resolution::Commit(timestamp),
         // Presumed abort.

@@ -12,11 +12,11 @@ fn voter(resource: &str) -> Voter {
 }
 
 fn yes(resource: &str, timestamp: u64) -> Input {
-    Input::Voted(name(resource), Ok(Vote { timestamp, prepared_by: Some(resource.into()) }))
+    Input::Voted(name(resource), Ok(Vote::Prepared { timestamp, identity: resource.into() }))
 }
 
 fn read_only(resource: &str, timestamp: u64) -> Input {
-    Input::Voted(name(resource), Ok(Vote { timestamp, prepared_by: None }))
+    Input::Voted(name(resource), Ok(Vote::ReadOnly { timestamp, ceiling: timestamp + 100 }))
 }
 
 fn error(sqlstate: SqlState) -> Error {
@@ -25,10 +25,13 @@ fn error(sqlstate: SqlState) -> Error {
 
 /// A transaction that has run a statement on each resource, writing or not.
 fn after(statements: &[(&str, bool)]) -> Transaction {
-    let mut transaction = Transaction::begin();
+    let mut transaction = Transaction::begin(false);
     for &(resource, wrote) in statements {
         transaction.start_statement(Ok(name(resource))).unwrap();
-        assert_eq!(transaction.handle(Input::Executed(Ok(wrote))), []);
+        assert_eq!(
+            transaction.handle(Input::Executed(name(resource), Ok(Progress { wrote, commits_alone: true }))),
+            []
+        );
     }
     transaction
 }
@@ -47,9 +50,9 @@ fn two_writers_commit_at_the_largest_vote_and_retire_after_both_acknowledge() {
     assert_eq!(it.handle(yes("b", 5)), [Effect::Decide(9, vec![voter("a"), voter("b")])]);
 
     let deliver = |resource, after| Effect::Deliver { voter: voter(resource), timestamp: 9, after };
-    let answer = Effect::Answer(Ok(Protocol::TwoPhase));
+    let answer = Effect::Answer(Ok(Success::Committed(Protocol::TwoPhase)));
     assert_eq!(
-        it.handle(Input::Decided(Ok(()))),
+        it.handle(Input::Decided(Ok(None))),
         [deliver("a", None), deliver("b", None), Effect::Release(name("c"), 9), answer]
     );
 
@@ -64,9 +67,10 @@ fn two_writers_commit_at_the_largest_vote_and_retire_after_both_acknowledge() {
 fn a_lone_writer_commits_only_after_the_readers_have_answered() {
     let mut it = after(&[("a", true), ("b", false)]);
     assert_eq!(it.handle(Input::Commit), [Effect::Prepare(name("b"))]);
-    assert_eq!(it.handle(read_only("b", 4)), [Effect::CommitAlone(name("a"), 4)]);
+    assert_eq!(it.handle(read_only("b", 4)), [Effect::CommitAlone(name("a"), 4..=104)]);
     let effects = it.handle(Input::CommittedAlone(Ok(6)));
-    assert_eq!(effects, [Effect::Release(name("b"), 6), Effect::Answer(Ok(Protocol::OnePhase))]);
+    let answer = Effect::Answer(Ok(Success::Committed(Protocol::OnePhase)));
+    assert_eq!(effects, [Effect::Note(Some((Protocol::OnePhase, 6))), Effect::Release(name("b"), 6), answer]);
 }
 
 #[test]
@@ -84,9 +88,11 @@ fn a_lost_vote_is_a_rollback_but_a_lost_one_phase_answer_is_unknown() {
     let effects = it.handle(Input::Voted(name("a"), Err(error(SqlState::OUTCOME_UNKNOWN))));
     assert_eq!(refusal(&effects), (SqlState::IO_ERROR, Some(Outcome::RolledBack)));
 
-    let mut it = after(&[("a", true)]);
+    let mut it = after(&[("a", true), ("b", false)]);
     it.handle(Input::Commit);
+    it.handle(read_only("b", 4));
     let effects = it.handle(Input::CommittedAlone(Err(error(SqlState::OUTCOME_UNKNOWN))));
+    assert_eq!(effects[1], Effect::Release(name("b"), 104));
     assert_eq!(refusal(&effects), (SqlState::OUTCOME_UNKNOWN, Some(Outcome::Unknown)));
 }
 
@@ -95,15 +101,10 @@ fn any_failed_statement_forbids_the_commit() {
     let failures: [fn(&mut Transaction); 3] = [
         |it| drop(it.start_statement(Err(error(SqlState::UNDEFINED_OBJECT)))),
         |it| {
-            drop((it.start_statement(Ok(name("b"))), it.handle(Input::Executed(Err(error(SqlState::CHECK_VIOLATION))))))
+            it.start_statement(Ok(name("b"))).unwrap();
+            it.handle(Input::Executed(name("b"), Err(error(SqlState::CHECK_VIOLATION))));
         },
-        |it| {
-            drop((
-                it.start_statement(Ok(name("b"))),
-                it.start_statement(Ok(name("a"))),
-                it.handle(Input::Executed(Ok(true))),
-            ))
-        },
+        |it| drop(it.go_back_to("nowhere")),
     ];
     for fail in failures {
         let mut it = after(&[("a", true)]);
@@ -118,7 +119,8 @@ fn a_deadlock_rolls_back_every_branch_at_once() {
     let mut it = after(&[("a", true)]);
     it.start_statement(Ok(name("b"))).unwrap();
     let lost = error(SqlState::DEADLOCK);
-    assert_eq!(it.handle(Input::Executed(Err(lost.clone()))), [Effect::RollBack(vec![name("a"), name("b")], lost)]);
+    let effects = it.handle(Input::Executed(name("b"), Err(lost.clone())));
+    assert_eq!(effects, [Effect::Note(None), Effect::RollBack(vec![name("a"), name("b")], lost)]);
     assert_eq!(refusal(&it.handle(Input::Commit)), (SqlState::DEADLOCK, Some(Outcome::RolledBack)));
 }
 
@@ -141,7 +143,7 @@ fn no_order_of_events_both_commits_and_rolls_back() {
                 awaited.remove(index);
                 let effects = it.handle(input.clone());
                 awaited.extend(effects.iter().filter_map(possible_answers));
-                let synced = synced || matches!(input, Input::Decided(Ok(())));
+                let synced = synced || matches!(input, Input::Decided(Ok(None)));
                 walk(&it, &awaited, &[history, &effects].concat(), synced, ends);
             }
         }
@@ -151,7 +153,7 @@ fn no_order_of_events_both_commits_and_rolls_back() {
         let lost = || error(SqlState::UNREACHABLE);
         match effect {
             Effect::Prepare(resource) => Some(vec![yes(resource, 1), Input::Voted(resource.clone(), Err(lost()))]),
-            Effect::Decide(..) => Some(vec![Input::Decided(Ok(())), Input::Decided(Err(lost()))]),
+            Effect::Decide(..) => Some(vec![Input::Decided(Ok(None)), Input::Decided(Err(lost()))]),
             Effect::Deliver { voter, after, .. } => {
                 let failure = after.is_none().then(|| Input::Delivered(voter.clone(), Err(lost())));
                 Some(failure.into_iter().chain([Input::Delivered(voter.clone(), Ok(()))]).collect())
@@ -170,6 +172,19 @@ fn no_order_of_events_both_commits_and_rolls_back() {
 fn recovery_touches_only_orphans_and_presumes_abort() {
     assert_eq!(resolve(Finding::Foreign), Resolution::Leave);
     assert_eq!(resolve(Finding::Owned), Resolution::Leave);
+    assert_eq!(resolve(Finding::BeforeRestore), Resolution::Leave);
     assert_eq!(resolve(Finding::Orphan(Some(3))), Resolution::Commit(3));
     assert_eq!(resolve(Finding::Orphan(None)), Resolution::RollBack);
+}
+
+#[test]
+fn a_cycle_blames_its_youngest_and_no_bystander() {
+    let party = |age| Party { began_at: age, who: Who::Local(name("a"), age) };
+    let edge =
+        |(waiter, blocker)| Edge { resource: name("a"), wait: waiter, waiter: party(waiter), blocker: party(blocker) };
+    // 9 and 8 only wait for a cycle, and one victim breaks both cycles through 5.
+    let edges = [(9, 1), (1, 2), (2, 3), (3, 1), (3, 7), (8, 5), (4, 5), (5, 4), (5, 0), (0, 5)].map(edge);
+    let mut victims: Vec<_> = cycles(&edges).iter().map(|cycle| cycle[0].wait).collect();
+    victims.sort_unstable();
+    assert_eq!(victims, [3, 5]);
 }

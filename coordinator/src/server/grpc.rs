@@ -27,9 +27,7 @@ impl Coordinator {
 
 #[tonic::async_trait]
 impl CoordinatorService for Grpc {
-    type CallStream = Responses<CoordinatorApi>;
-
-    async fn call(&self, request: Request<Streaming<v1::CallRequest>>) -> Reply<Self::CallStream> {
+    async fn call(&self, request: Request<Streaming<v1::CallRequest>>) -> Reply<Responses<CoordinatorApi>> {
         Ok(Response::new(serve(Connection::open(self.coordinator.clone()), request.into_inner(), self.stop.clone())))
     }
 
@@ -46,6 +44,34 @@ impl CoordinatorService for Grpc {
     }
 
     async fn rollback(&self, request: Request<v1::RollbackRequest>) -> Reply<v1::RollbackResponse> {
+        unary(Connection::unary(self.coordinator.clone()), request).await
+    }
+
+    async fn savepoint(&self, request: Request<v1::SavepointRequest>) -> Reply<v1::SavepointResponse> {
+        unary(Connection::unary(self.coordinator.clone()), request).await
+    }
+
+    async fn batch(&self, request: Request<v1::BatchRequest>) -> Reply<v1::BatchResponse> {
+        unary(Connection::unary(self.coordinator.clone()), request).await
+    }
+
+    async fn reserve(&self, request: Request<v1::ReserveRequest>) -> Reply<v1::ReserveResponse> {
+        unary(Connection::unary(self.coordinator.clone()), request).await
+    }
+
+    async fn outcome(&self, request: Request<v1::OutcomeRequest>) -> Reply<v1::OutcomeResponse> {
+        unary(Connection::unary(self.coordinator.clone()), request).await
+    }
+
+    async fn list(&self, request: Request<v1::ListRequest>) -> Reply<v1::ListResponse> {
+        unary(Connection::unary(self.coordinator.clone()), request).await
+    }
+
+    async fn abort(&self, request: Request<v1::AbortRequest>) -> Reply<v1::AbortResponse> {
+        unary(Connection::unary(self.coordinator.clone()), request).await
+    }
+
+    async fn forget(&self, request: Request<v1::ForgetRequest>) -> Reply<v1::ForgetResponse> {
         unary(Connection::unary(self.coordinator.clone()), request).await
     }
 

@@ -1,21 +1,25 @@
 //! The coordinator's calls, whether they come on a stream or one by one.
 
+mod batch;
 mod grpc;
+mod transaction;
 
 use std::future::ready;
 use std::sync::Arc;
 
-use futures_util::FutureExt;
-use tokio::sync::oneshot;
+use futures_util::future::BoxFuture;
+use futures_util::{FutureExt, TryFutureExt};
 use tokio_util::sync::{CancellationToken, DropGuard};
 use unanim_proto::v1::call_request::Request;
 use unanim_proto::v1::call_response::Response;
+use unanim_proto::v1::outcome_request::Of;
 use unanim_proto::{Error, SqlState, v1};
 use unanim_rpc::{Answer, CoordinatorApi, Parts, Service};
 
-use crate::driver::Command;
+use crate::coordinator::Begun;
+use crate::driver::Step;
 use crate::protocol::Protocol;
-use crate::{Coordinator, Result, TransactionId};
+use crate::{Coordinator, Ending, Result};
 
 /// One caller of a coordinator.
 pub struct Connection {
@@ -29,22 +33,7 @@ impl Service for Connection {
     type Api = CoordinatorApi;
 
     fn call(&self, request: Request, cancel: CancellationToken, parts: Parts) -> Answer<CoordinatorApi> {
-        let coordinator = self.coordinator.clone();
-        let started = match request {
-            Request::Begin(request) => coordinator
-                .begin(request, self.gone.child_token())
-                .map(|id| ready(Ok(Response::Begin(v1::BeginResponse { transaction: id.to_string() }))).boxed()),
-            Request::Execute(request) if request.transaction.is_empty() => {
-                Ok(autocommit(coordinator, request, cancel, parts).boxed())
-            }
-            Request::Execute(request) => self.execute(request, cancel, parts),
-            Request::Commit(request) => request.transaction.parse().map(|id| self.commit(id)),
-            Request::Rollback(request) => request.transaction.parse().and_then(|id| self.rollback(id)),
-            Request::Status(request) => {
-                Ok(async move { Ok(Response::Status(coordinator.status(request.brief).await)) }.boxed())
-            }
-        };
-        started.unwrap_or_else(|error| ready(Err(error)).boxed())
+        self.start_call(request, cancel, parts).unwrap_or_else(|error| ready(Err(error)).boxed())
     }
 }
 
@@ -59,80 +48,110 @@ impl Connection {
         Self { coordinator, gone: CancellationToken::new(), _cancel_on_drop: None }
     }
 
-    fn execute(
+    /// Does the part of a call that has to happen in order.
+    fn start_call(
         &self,
-        request: v1::ExecuteRequest,
+        request: Request,
         cancel: CancellationToken,
         parts: Parts,
-    ) -> Result<Answer<CoordinatorApi>> {
-        let id = request.transaction.parse()?;
-        let commands =
-            self.coordinator.owned.lock().get(&id).and_then(|it| it.commands.clone()).ok_or_else(|| not_open(id))?;
-        let (answer, mut answered) = oneshot::channel();
-        let _ = commands.send(Command::Execute {
-            resource: request.resource,
-            statement: request.statement.unwrap_or_default(),
-            parts,
-            answer,
-        });
-        Ok(Box::pin(async move {
-            let result = match cancel.run_until_cancelled(&mut answered).await {
-                Some(result) => result,
-                None => {
-                    let _ = commands.send(Command::Cancel);
-                    answered.await
-                }
-            };
-            Ok(Response::Execute(v1::ExecuteResponse { result: Some(result.map_err(|_| not_open(id))??) }))
-        }))
-    }
-
-    fn commit(&self, id: TransactionId) -> Answer<CoordinatorApi> {
-        let (answer, answered) = oneshot::channel();
-        let commands = self.coordinator.owned.lock().get_mut(&id).and_then(|it| it.commands.take());
-        commands.map(|commands| commands.send(Command::Commit(answer)));
+    ) -> Result<BoxFuture<'static, Result<Response>>> {
         let coordinator = self.coordinator.clone();
-        Box::pin(async move {
-            let protocol = match answered.await {
-                Ok(result) => result?,
-                // A repeated call. No record proves nothing, since a commit in one phase leaves none here.
-                Err(_) if matches!(coordinator.log.committed_at(id).await, Ok(Some(_))) => Protocol::TwoPhase,
-                Err(_) => return Err(not_open(id).leading_to(SqlState::OUTCOME_UNKNOWN, "the outcome is unknown")),
-            };
-            let protocol = match protocol {
-                Protocol::ReadOnly => v1::CommitProtocol::ReadOnly,
-                Protocol::OnePhase => v1::CommitProtocol::OnePhase,
-                Protocol::TwoPhase => v1::CommitProtocol::TwoPhase,
-            };
-            Ok(Response::Commit(v1::CommitResponse { protocol: protocol.into() }))
+        Ok(match request {
+            Request::Begin(request) => {
+                begin(coordinator, request, self.gone.child_token()).map_ok(Response::Begin).boxed()
+            }
+            Request::Execute(v1::ExecuteRequest { token: Some(token), resource, statement, .. }) => {
+                let step = Step::Execute { resource, statement: statement.unwrap_or_default(), parts };
+                let respond = |result| Response::Execute(v1::ExecuteResponse { result: Some(result), clock: 0 });
+                coordinator.step(token.parse()?, step, cancel)?.map_ok(respond).boxed()
+            }
+            Request::Execute(request) => Box::pin(async move {
+                let cancelled = || {
+                    Error::new(SqlState::OUTCOME_UNKNOWN, "the statement was cancelled, but may have committed first")
+                };
+                let running = cancel.run_until_cancelled(coordinator.autocommit(request, parts));
+                running.await.ok_or_else(cancelled)?.map(Response::Execute)
+            }),
+            Request::Savepoint(request) => {
+                let invalid = |error| Error::new(SqlState::INVALID_ARGUMENT, format!("savepoint action: {error}"));
+                let step =
+                    Step::Savepoint(v1::SavepointAction::try_from(request.action).map_err(invalid)?, request.name);
+                let done = coordinator.step(request.token.parse()?, step, cancel)?;
+                done.map_ok(|_| Response::Savepoint(v1::SavepointResponse {})).boxed()
+            }
+            Request::Commit(request) => coordinator.commit(request.token.parse()?)?.map_ok(Response::Commit).boxed(),
+            Request::Rollback(request) => coordinator
+                .rollback(request.token.parse()?)?
+                .map(|()| Ok(Response::Rollback(v1::RollbackResponse {})))
+                .boxed(),
+            Request::Batch(request) => coordinator.batch(request, cancel).map_ok(Response::Batch).boxed(),
+            Request::Reserve(_) => {
+                ready(Ok(Response::Reserve(v1::ReserveResponse { transaction: coordinator.reserve() }))).boxed()
+            }
+            Request::Outcome(request) => outcome(coordinator, request).map_ok(Response::Outcome).boxed(),
+            Request::List(_) => async move { Ok(Response::List(coordinator.list().await)) }.boxed(),
+            Request::Abort(request) => {
+                let (id, cause) = (request.transaction.parse()?, "an operator rolled the transaction back");
+                let done = coordinator.abort(id, Error::new(SqlState::CANCELLED, cause))?;
+                tracing::warn!(transaction = %id, "{cause}");
+                done.map(|()| Ok(Response::Abort(v1::AbortResponse {}))).boxed()
+            }
+            Request::Forget(request) => Box::pin(async move {
+                coordinator.clear(request.transaction.parse()?).await.map(|()| Response::Forget(v1::ForgetResponse {}))
+            }),
+            Request::Status(request) => {
+                async move { Ok(Response::Status(coordinator.status(request.brief).await)) }.boxed()
+            }
         })
     }
-
-    fn rollback(&self, id: TransactionId) -> Result<Answer<CoordinatorApi>> {
-        let (done, is_done) = oneshot::channel();
-        if let Some(owned) = self.coordinator.owned.lock().get_mut(&id) {
-            let ending = || {
-                Error::new(SqlState::WRONG_STATE, format!("transaction {id} is already being committed or rolled back"))
-            };
-            let _ = owned.commands.take().ok_or_else(ending)?.send(Command::Rollback(done));
-        }
-        Ok(is_done.map(|_| Ok(Response::Rollback(v1::RollbackResponse {}))).boxed())
-    }
 }
 
-async fn autocommit(
+async fn begin(
     coordinator: Arc<Coordinator>,
-    request: v1::ExecuteRequest,
-    cancel: CancellationToken,
-    parts: Parts,
-) -> Result<Response> {
-    let running = coordinator.autocommit(&request.resource, request.statement.unwrap_or_default(), parts);
-    let cancelled =
-        || Error::new(SqlState::OUTCOME_UNKNOWN, "the statement was cancelled, but may have committed first");
-    let result = cancel.run_until_cancelled(running).await.ok_or_else(cancelled)??;
-    Ok(Response::Execute(v1::ExecuteResponse { result: Some(result) }))
+    request: v1::BeginRequest,
+    gone: CancellationToken,
+) -> Result<v1::BeginResponse> {
+    Ok(match coordinator.begin(request, None, gone).await? {
+        Begun::New { originator, shared } => v1::BeginResponse {
+            transaction: originator.id.to_string(),
+            token: originator.to_string(),
+            shared_token: shared.to_string(),
+            repeat_of: String::new(),
+        },
+        Begun::RepeatOf(first) => v1::BeginResponse { repeat_of: first.to_string(), ..Default::default() },
+    })
 }
 
-fn not_open(id: TransactionId) -> Error {
-    Error::new(SqlState::NO_TRANSACTION, format!("transaction {id} is not open: it has ended, or timed out long ago"))
+async fn outcome(coordinator: Arc<Coordinator>, request: v1::OutcomeRequest) -> Result<v1::OutcomeResponse> {
+    let mut response = v1::OutcomeResponse { outcome: v1::Outcome::Unknown.into(), ..Default::default() };
+    let id = match request.of.unwrap_or(Of::Transaction(String::new())) {
+        Of::Transaction(id) => Some(id.parse()?),
+        Of::IdempotencyKey(key) => coordinator.log.look_up_key(&key).await?,
+    };
+    let Some(id) = id else {
+        return Ok(v1::OutcomeResponse { reason: "no commit with that key is on record".to_owned(), ..response });
+    };
+    response.transaction = id.to_string();
+    match coordinator.outcome(id).await {
+        Err(unknown) => response.reason = unknown.message().to_owned(),
+        Ok(None) => response.set_outcome(v1::Outcome::Active),
+        Ok(Some(Ending { mixed: true, .. })) => response.set_outcome(v1::Outcome::Mixed),
+        Ok(Some(Ending { commit: None, .. })) => response.set_outcome(v1::Outcome::RolledBack),
+        Ok(Some(Ending { commit: Some((protocol, _)), .. })) => {
+            response.set_outcome(v1::Outcome::Committed);
+            response.set_protocol(protocol.into());
+            response.clock = coordinator.acknowledge().await?;
+        }
+    }
+    Ok(response)
+}
+
+impl From<Protocol> for v1::CommitProtocol {
+    fn from(protocol: Protocol) -> Self {
+        match protocol {
+            Protocol::ReadOnly => Self::ReadOnly,
+            Protocol::OnePhase => Self::OnePhase,
+            Protocol::TwoPhase => Self::TwoPhase,
+        }
+    }
 }

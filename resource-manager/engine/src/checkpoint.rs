@@ -85,7 +85,12 @@ fn take(shared: &Shared, state: &mut State) -> (Batch, Taken) {
         }
     }
     let next = mem::take(&mut state.next_checkpoint);
-    let progress = Progress { position: shared.wal.end(), clock: shared.clock.tick(), next_id: state.next_id };
+    let progress = Progress {
+        position: shared.wal.end(),
+        clock: shared.clock.tick().max(state.ceiling.latest()),
+        last_commit: state.last_commit,
+        next_id: state.next_id,
+    };
     let taken = Taken { position: progress.position, stored, waiters: next.waiters };
     (Batch { progress, unsaved: next.unsaved, uncommitted, undos }, taken)
 }

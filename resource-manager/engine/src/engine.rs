@@ -3,18 +3,19 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use parking_lot::Mutex;
+use tokio::sync::watch;
 use tokio::time::timeout;
 use tokio_util::sync::CancellationToken;
 use tokio_util::task::AbortOnDropHandle;
-use unanim_host::{Host, HybridClock};
+use unanim_host::{Host, HybridClock, Timestamp};
 use unanim_wal::{Disk, Recovery, Role, offload};
 
 use crate::shared::Shared;
 use crate::state::{Phase, State};
 use crate::store::Store;
 use crate::{
-    Error, Isolation, Lock, LockInfo, Locker, Options, OwnerId, Prepared, Recovered, SessionId, TableId, Transaction,
-    TransactionOptions, checkpoint, recovery,
+    DeadlockPolicy, Error, Isolation, Lock, LockInfo, Locker, Options, OwnerId, Prepared, Recovered, SessionId,
+    TableId, Transaction, TransactionOptions, WaitEdge, checkpoint, recovery,
 };
 
 /// An undo that takes longer than this goes on in the background, behind its locks.
@@ -116,6 +117,12 @@ impl Engine {
         Ok(self.shared.wal.sync(self.shared.wal.end()).await?)
     }
 
+    /// Completes once no restart can give `timestamp` or an earlier one again. That seldom takes a sync.
+    pub async fn cover(&self, timestamp: Timestamp) -> Result<(), Error> {
+        let reservation = self.shared.state.lock().reserve(&self.shared.wal, timestamp);
+        Ok(self.shared.wal.sync(reservation.position).await?)
+    }
+
     /// Moves every commit so far into the store.
     pub async fn checkpoint(&self) -> Result<(), Error> {
         self.shared.checkpoint().await
@@ -129,6 +136,25 @@ impl Engine {
     /// Every lock that is awaited, and up to `limit` of those held.
     pub fn locks(&self, limit: usize) -> Vec<LockInfo> {
         self.shared.state.lock().locks.list(limit)
+    }
+
+    /// A count that rises whenever [`Self::waits`] may have a new edge, or a transaction has lost a deadlock.
+    pub fn wait_changes(&self) -> watch::Receiver<u64> {
+        self.shared.state.lock().locks.changes()
+    }
+
+    /// The wait-for graph, for finding cycles that go through other engines. Empty if the policy is to find none.
+    pub fn waits(&self) -> Vec<WaitEdge> {
+        let state = self.shared.state.lock();
+        if state.options.deadlock == DeadlockPolicy::Timeout { Vec::new() } else { state.locks.graph() }
+    }
+
+    /// Makes a waiter lose the deadlock that `cycle` describes, unless that wait is over.
+    pub fn break_wait(&self, wait: u64, cycle: String) {
+        let mut state = self.shared.state.lock();
+        if let Some(owner) = state.locks.owner_of_wait(wait) {
+            state.abort(owner, Error::GlobalDeadlock(cycle));
+        }
     }
 
     pub fn transactions(&self) -> Vec<TransactionInfo> {
@@ -171,7 +197,7 @@ fn recover(
 
     let clock = HybridClock::new(host.clone());
     clock.advance(analysis.progress.clock);
-    let mut state = State::new(options, store.snapshot()?, analysis.progress.position, analysis.progress.next_id);
+    let mut state = State::new(options, store.snapshot()?, analysis.progress);
     let (losers, redone) = (analysis.undo(&mut state), analysis.winners.len());
     let in_doubt = analysis.redo(&mut state)?;
 

@@ -10,11 +10,17 @@ pub enum Error {
     Deadlock { policy: DeadlockPolicy, waits: Vec<Edge> },
 
     /// The transaction is rolled back.
+    #[error("rolled back as the youngest in a deadlock cycle across resources: {0}")]
+    GlobalDeadlock(String),
+
+    /// The transaction is rolled back.
     #[error("a row was changed after the transaction took its snapshot")]
     WriteConflict(TableId),
 
     /// The transaction is rolled back.
-    #[error("the snapshot is too old: versions that it needs have been collected, or the table was rebuilt")]
+    #[error(
+        "the snapshot is too old: versions that it needs have been collected or lost in a restart, or the table was rebuilt"
+    )]
     SnapshotTooOld(TableId),
 
     /// Nothing has changed, and the transaction may go on.

@@ -31,11 +31,11 @@ pub use engine::{Engine, TransactionInfo};
 pub use error::Error;
 pub use keys::{KeyRange, Keys};
 pub use locker::Locker;
-pub use locks::{Edge, KeyMode, Lock, LockInfo, Mode, Object};
+pub use locks::{Edge, KeyMode, Lock, LockInfo, Mode, Object, Party, WaitEdge};
 pub use options::{DeadlockPolicy, Isolation, Options, Technique, TransactionOptions, Wait};
 pub use recovery::Recovered;
 pub use state::Phase;
-pub use transaction::{Prepared, Purpose, Row, Savepoint, Scan, Transaction};
+pub use transaction::{Prepared, Purpose, ReadVoter, Row, Savepoint, Scan, Transaction};
 
 /// Names a table. A table needs no creating: one that was never written is empty.
 pub type TableId = u64;

@@ -104,6 +104,16 @@ pub struct TransactionOptions {
     pub session: Option<SessionId>,
     /// When its first attempt began, if this is a retry. The younger loses a deadlock.
     pub began_at: Option<Timestamp>,
+    /// The instant to read, if its level reads one snapshot. The clock must have seen it.
+    pub snapshot: Option<Timestamp>,
+    /// Admitted also past `transactions_max`, so that a node that is full of prepared branches can start and end them.
+    pub housekeeping: bool,
+}
+
+impl Isolation {
+    pub(crate) fn reads_one_snapshot(self, read_only: bool) -> bool {
+        self == Self::Snapshot || (self == Self::Serializable && read_only)
+    }
 }
 
 /// What to do about a lock that somebody else holds.

@@ -10,7 +10,7 @@ use crate::{KeyMode, KeyRange, Keys, Lock, Mode, Object, OwnerId, TableId};
 pub struct Record {
     #[prost(uint64, tag = "1")]
     pub transaction: OwnerId,
-    #[prost(oneof = "Event", tags = "2, 3, 4, 5, 6, 7")]
+    #[prost(oneof = "Event", tags = "2, 3, 4, 5, 6, 7, 8")]
     pub event: Option<Event>,
 }
 
@@ -33,6 +33,9 @@ pub enum Event {
     /// The stored changes from this one on are about to be undone.
     #[prost(uint64, tag = "7")]
     Undo(u64),
+    /// The clock starts above this after a restart. It belongs to no transaction.
+    #[prost(uint64, tag = "8")]
+    Ceiling(Timestamp),
 }
 
 #[derive(Clone, Message)]

@@ -75,6 +75,7 @@ impl Analysis {
         match event.ok_or("a record is of an unknown kind")? {
             Event::Commit(outcome) => {
                 self.vouch_for(id, &outcome)?;
+                self.progress.last_commit = self.progress.last_commit.max(outcome.timestamp);
                 self.winners.push(Winner { id, lsn, outcome });
             }
             Event::Prepare(mut prepare) => {
@@ -86,9 +87,11 @@ impl Analysis {
             Event::CommitPrepared(timestamp) => {
                 let (prepare, ..) = self.prepared.remove(&id).ok_or_else(not_prepared)?;
                 self.progress.clock = self.progress.clock.max(timestamp);
+                self.progress.last_commit = self.progress.last_commit.max(timestamp);
                 self.winners.push(Winner { id, lsn, outcome: Outcome { timestamp, ..prepare.outcome } });
             }
             Event::RollbackPrepared(()) => drop(self.prepared.remove(&id).ok_or_else(not_prepared)?),
+            Event::Ceiling(ceiling) => self.progress.clock = self.progress.clock.max(ceiling),
             Event::Store(_) | Event::Undo(_) => drop(self.interrupted.insert(id)),
         }
         Ok(())
@@ -130,7 +133,7 @@ impl Analysis {
             reopen(state, id, Changes::default());
             state.with_changes(id, |changes, versions| {
                 changes.dropped_tables = outcome.dropped_tables;
-                // No snapshot is older than this run, so the values that these replace do not matter.
+                // They are below the horizon, so the values that these replace do not matter.
                 outcome.writes.into_iter().for_each(|write| changes.push(versions, id, write, None));
             });
             state.next_checkpoint.committed_bytes += state.transaction(id).changes.bytes();

@@ -11,13 +11,13 @@ use bytes::Bytes;
 use prost::Message;
 use tokio::sync::{Notify, oneshot};
 use tokio::time::Instant;
-use unanim_host::Timestamp;
+use unanim_host::{Ceiling, Reservation, Timestamp};
 use unanim_wal::{Lsn, Wal};
 
 use crate::changes::Changes;
 use crate::locks::{Holder, Locks, Standing};
 use crate::record::{Event, Outcome, Record};
-use crate::store::{Snapshot, Undo, Unsaved};
+use crate::store::{Progress, Snapshot, Undo, Unsaved};
 use crate::versions::{Stamp, Versions};
 use crate::{Error, Isolation, Options, OwnerId};
 
@@ -83,6 +83,9 @@ impl Open {
 pub struct State {
     pub options: Options,
     pub next_id: OwnerId,
+    pub ceiling: Ceiling,
+    /// The highest commit timestamp in the log.
+    pub last_commit: Timestamp,
     pub open: BTreeMap<OwnerId, Open>,
     pub locks: Locks,
     pub versions: Versions,
@@ -120,19 +123,21 @@ impl NextCheckpoint {
 }
 
 impl State {
-    pub fn new(options: Options, store: Snapshot, checkpointed: Lsn, next_id: OwnerId) -> Self {
+    pub fn new(options: Options, store: Snapshot, progress: Progress) -> Self {
         Self {
             options,
-            next_id,
+            next_id: progress.next_id,
+            ceiling: Ceiling::default(),
+            last_commit: progress.last_commit,
             open: BTreeMap::new(),
             locks: Locks::default(),
-            versions: Versions::default(),
+            versions: Versions::after_restart(progress.last_commit),
             store: Arc::new(store),
             outgrown: BTreeSet::new(),
             uncommitted_bytes: 0,
             committing: VecDeque::new(),
             next_checkpoint: NextCheckpoint::default(),
-            checkpointed,
+            checkpointed: progress.position,
             wake_checkpointer: Arc::default(),
             failure: None,
         }
@@ -170,6 +175,13 @@ impl State {
         (wal.append(&record), record.into())
     }
 
+    /// A ceiling above `timestamp`.
+    pub fn reserve(&mut self, wal: &Wal, timestamp: Timestamp) -> Reservation {
+        let log =
+            |ceiling| wal.append(&Record { transaction: 0, event: Some(Event::Ceiling(ceiling)) }.encode_to_vec());
+        self.ceiling.reserve(timestamp, log)
+    }
+
     fn wake_if_due(&self) {
         if self.next_checkpoint.is_due(&self.options) {
             self.wake_checkpointer.notify_one();
@@ -178,6 +190,7 @@ impl State {
 
     /// Logs a commit. It stays invisible until [`Self::publish_through`] is told that the record is durable.
     pub fn log_commit(&mut self, wal: &Wal, id: OwnerId, timestamp: Timestamp) -> Lsn {
+        self.last_commit = self.last_commit.max(timestamp);
         let open = &self.open[&id];
         let outcome = open.outcome(timestamp);
         let next = &mut self.next_checkpoint;
@@ -265,6 +278,7 @@ impl State {
     pub fn break_deadlocks(&mut self) {
         while let Some((victim, why)) = self.locks.next_victim(self.options.deadlock) {
             self.abort(victim, why);
+            self.locks.note_change();
         }
     }
 

@@ -65,16 +65,23 @@ pub struct Versions {
     /// Every version, oldest first.
     published: VecDeque<Published>,
     bytes: usize,
+    /// The horizon of every table is at least this.
+    floor: Timestamp,
 }
 
 impl Versions {
+    /// A restart loses all old versions, so no snapshot from before the last commit can be served.
+    pub fn after_restart(last_commit: Timestamp) -> Self {
+        Self { floor: last_commit, ..Self::default() }
+    }
+
     /// What the committed versions take.
     pub fn bytes(&self) -> usize {
         self.bytes
     }
 
     pub fn horizon(&self, table: TableId) -> Timestamp {
-        self.tables.get(&table).map_or(0, |table| table.horizon)
+        self.tables.get(&table).map_or(0, |table| table.horizon).max(self.floor)
     }
 
     pub fn raise_horizon(&mut self, table: TableId, to: Timestamp) {

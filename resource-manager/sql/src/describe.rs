@@ -186,6 +186,7 @@ impl Database {
         };
         let (sqlstate, message) = match &error {
             EngineError::Deadlock { policy, waits } => (SqlState::DEADLOCK, self.deadlock_text(*policy, waits)),
+            EngineError::GlobalDeadlock(_) => (SqlState::DEADLOCK, error.to_string()),
             EngineError::WriteConflict(table) | EngineError::SnapshotTooOld(table) => {
                 (SqlState::SERIALIZATION_FAILURE, of_table(table))
             }

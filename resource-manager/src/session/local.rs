@@ -36,7 +36,13 @@ impl Session {
         }
         self.next = Modes::default();
         let began_at = self.retry_began_at.take().unwrap_or_else(|| self.node.engine().clock().tick());
-        Ok(TransactionOptions { isolation, read_only, session: Some(self.id), began_at: Some(began_at) })
+        Ok(TransactionOptions {
+            isolation,
+            read_only,
+            session: Some(self.id),
+            began_at: Some(began_at),
+            ..Default::default()
+        })
     }
 
     fn open(&mut self, modes: Modes) -> Result<()> {

@@ -48,7 +48,11 @@ impl Session {
             Xa::Commit { xid, one_phase } => {
                 self.admit(&xid)?;
                 branches
-                    .answer(if one_phase { branches.commit_one_phase(&xid) } else { branches.commit(&xid, None) })
+                    .answer(if one_phase {
+                        branches.commit_one_phase(&xid, None, None)
+                    } else {
+                        branches.commit(&xid, None)
+                    })
                     .await?;
             }
             Xa::Rollback(xid) => {
@@ -76,8 +80,10 @@ impl Session {
         }
         // The coordinator would take the missing branch for one that had committed, and the split would go unseen.
         if xid.format_id() == Xid::COORDINATOR_FORMAT {
-            let message =
-                format!("format id {} is for unanim's coordinator, which finishes its own branches", xid.format_id());
+            let message = format!(
+                "format id {} is for unanim's coordinator, which finishes its own branches; if it is gone, use `unanim tx resolve`",
+                xid.format_id()
+            );
             return Err(Error::new(SqlState::XA_INVALID, message));
         }
         match &self.branch {

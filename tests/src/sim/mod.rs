@@ -1,21 +1,26 @@
 //! A disk, a clock and a network for running the real engine and servers in one thread, under a seed.
 
+mod caller;
 mod disk;
 mod net;
+mod world;
 
 use std::collections::BTreeMap;
 use std::io;
 use std::sync::Arc;
+use std::time::Duration;
 
 use fastrand::Rng;
 use parking_lot::Mutex;
 use tokio::time::Instant;
-use unanim_coordinator::{Commit, OutcomeIndex, TransactionId};
-use unanim_host::{Host, Timestamp};
+use unanim_coordinator::{Ending, Entry, OutcomeIndex, TransactionId};
+use unanim_host::Host;
 use unanim_wal::Lsn;
 
+pub use self::caller::{Caller, Front, Rows, Tx, numbers};
 pub use self::disk::{Fault, SimDisk};
-pub use self::net::Socket;
+pub use self::net::{Direct, Socket};
+pub use self::world::{COORDINATOR, NODES, World};
 
 /// Follows Tokio's clock, which tests pause.
 pub struct SimHost {
@@ -27,7 +32,11 @@ pub struct SimHost {
 impl SimHost {
     /// Each has a clock that is off by up to five seconds.
     pub fn new(rng: &mut Rng) -> Arc<Self> {
-        let offset_nanos = 1_800_000_000_000_000_000 + rng.u64(..5_000_000_000);
+        Self::ahead_by(Duration::from_nanos(rng.u64(..5_000_000_000)), rng)
+    }
+
+    pub fn ahead_by(lead: Duration, rng: &mut Rng) -> Arc<Self> {
+        let offset_nanos = 1_800_000_000_000_000_000 + lead.as_nanos() as u64;
         Arc::new(Self { started: Instant::now(), offset_nanos, rng: Mutex::new(rng.fork()) })
     }
 }
@@ -45,7 +54,8 @@ impl Host for SimHost {
 /// An index of outcomes that a test keeps across a restart, or throws away.
 #[derive(Default)]
 pub struct MemoryIndex {
-    commits: Mutex<BTreeMap<TransactionId, (Timestamp, Lsn)>>,
+    entries: Mutex<BTreeMap<TransactionId, Entry>>,
+    keys: Mutex<BTreeMap<String, (TransactionId, Lsn)>>,
     progress: Mutex<Option<Lsn>>,
 }
 
@@ -54,18 +64,24 @@ impl OutcomeIndex for MemoryIndex {
         Ok(*self.progress.lock())
     }
 
-    fn add(&self, _: u128, commits: &[Commit], position: Lsn) -> io::Result<()> {
-        self.commits.lock().extend(commits.iter().map(|&(id, timestamp, position)| (id, (timestamp, position))));
+    fn add(&self, _: u128, entries: &[Entry], position: Lsn) -> io::Result<()> {
+        self.entries.lock().extend(entries.iter().map(|entry| (entry.id, entry.clone())));
+        self.keys.lock().extend(entries.iter().filter_map(|it| Some((it.key.clone()?, (it.id, it.position)))));
         *self.progress.lock() = Some(position);
         Ok(())
     }
 
-    fn get(&self, id: TransactionId) -> io::Result<Option<Timestamp>> {
-        Ok(self.commits.lock().get(&id).map(|&(timestamp, _)| timestamp))
+    fn get(&self, id: TransactionId) -> io::Result<Option<Ending>> {
+        Ok(self.entries.lock().get(&id).map(|entry| entry.ending))
+    }
+
+    fn get_by_key(&self, key: &str) -> io::Result<Option<TransactionId>> {
+        Ok(self.keys.lock().get(key).map(|&(id, _)| id))
     }
 
     fn prune(&self, position: Lsn) -> io::Result<()> {
-        self.commits.lock().retain(|_, (_, logged_at)| *logged_at > position);
+        self.entries.lock().retain(|_, entry| entry.position > position);
+        self.keys.lock().retain(|_, (_, logged_at)| *logged_at > position);
         Ok(())
     }
 }

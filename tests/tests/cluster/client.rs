@@ -1,8 +1,10 @@
 //! The Rust client, and the coordinator's unary calls.
 
+use std::sync::atomic::{AtomicU32, Ordering::SeqCst};
 use std::time::Duration;
 
 use futures_util::FutureExt;
+use parking_lot::Mutex;
 use tonic_types::StatusExt;
 use unanim_client::{Client, Error, Isolation, Outcome, Protocol, SqlState, TransactionOptions, Value};
 use unanim_proto::v1;
@@ -11,15 +13,15 @@ use unanim_tests::{Bed, Cluster, PATIENCE, within};
 
 use crate::{bank, free_balance};
 
-const ADD: &str = "UPDATE acct SET bal = bal + $1 WHERE id = $2";
+pub const ADD: &str = "UPDATE acct SET bal = bal + $1 WHERE id = $2";
 
-async fn connected(bed: &Bed) -> (Cluster, Client) {
+pub async fn connected(bed: &Bed) -> (Cluster, Client) {
     let cluster = bank(bed);
     let client = Client::connect(format!("http://{}", cluster.coordinator.address)).await.unwrap();
     (cluster, client)
 }
 
-fn balances(cluster: &Cluster) -> [i64; 2] {
+pub fn balances(cluster: &Cluster) -> [i64; 2] {
     [&cluster.east, &cluster.west].map(|node| within(PATIENCE, "the locks to be free", || free_balance(node)))
 }
 
@@ -169,26 +171,117 @@ async fn a_generated_client_commits_with_unary_calls_and_may_ask_again() {
     let mut cluster = bank(&bed);
     let url = format!("http://{}", cluster.coordinator.address);
     let mut api = CoordinatorServiceClient::connect(url.clone()).await.unwrap();
-    let transaction = api.begin(v1::BeginRequest::default()).await.unwrap().into_inner().transaction;
+    let token = api.begin(v1::BeginRequest::default()).await.unwrap().into_inner().token;
     for (resource, amount) in [("east", -10), ("west", 10)] {
         let statement = Some(v1::Statement {
             sql: ADD.into(),
             parameters: [amount, 1].map(|it| Value::from(it).into()).to_vec(),
             ..Default::default()
         });
-        api.execute(v1::ExecuteRequest { transaction: transaction.clone(), resource: resource.into(), statement })
+        api.execute(v1::ExecuteRequest { token: Some(token.clone()), resource: resource.into(), statement, clock: 0 })
             .await
             .unwrap();
     }
-    let commit = v1::CommitRequest { transaction };
+    let commit = v1::CommitRequest { token };
     assert_eq!(api.commit(commit.clone()).await.unwrap().get_ref().protocol(), v1::CommitProtocol::TwoPhase);
     assert_eq!(balances(&cluster), [90, 110]);
 
     cluster.coordinator.restart();
     let mut api = CoordinatorServiceClient::connect(url).await.unwrap();
-    assert_eq!(api.commit(commit).await.unwrap().get_ref().protocol(), v1::CommitProtocol::TwoPhase);
-    for (transaction, sqlstate) in [("0193f0e0-0000-7000-8000-000000000000", "08007"), ("nonsense", "22023")] {
-        let status = api.commit(v1::CommitRequest { transaction: transaction.into() }).await.unwrap_err();
-        assert_eq!(status.get_details_error_info().unwrap().reason, sqlstate);
+    let made_up = format!("0193f0e0-0000-7000-8000-000000000000.{:032}", 0);
+    for (token, sqlstate, outcome) in [
+        (&*commit.token, "25P01", Some("committed")),
+        (&made_up, "25P01", Some("unknown")),
+        ("nonsense", "22023", None),
+    ] {
+        let status = api.commit(v1::CommitRequest { token: token.into() }).await.unwrap_err();
+        let facts = status.get_details_error_info().unwrap();
+        assert_eq!((&*facts.reason, facts.metadata.get("outcome").map(String::as_str)), (sqlstate, outcome));
     }
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn transact_retries_what_is_retryable_up_to_its_limit_and_nothing_else() {
+    let bed = Bed::default();
+    let (cluster, client) = connected(&bed).await;
+    let mut holder = cluster.west.shell();
+    holder.run("BEGIN");
+    holder.run("UPDATE acct SET bal = 7 WHERE id = 2");
+    for (sql, sqlstate, expected) in
+        [("SELECT * FROM acct FOR UPDATE NOWAIT", "55P03", 4), ("SELECT 1 / 0", "22012", 1)]
+    {
+        let runs = AtomicU32::new(0);
+        let work = client.transact_with(TransactionOptions::default().attempts(4), async |tx| {
+            runs.fetch_add(1, SeqCst);
+            tx.on("east").execute(ADD, (1, 1)).await?;
+            tx.on("west").execute(sql, ()).await
+        });
+        assert_eq!((work.await.unwrap_err().sqlstate().as_str(), runs.load(SeqCst)), (sqlstate, expected));
+    }
+    holder.run("ROLLBACK");
+    assert_eq!(balances(&cluster), [100, 100]);
+}
+
+/// The first attempt loses to an older transaction, and the second meets one that began between the two.
+#[tokio::test(flavor = "multi_thread")]
+async fn a_retry_keeps_its_age() {
+    let bed = Bed::default();
+    let (cluster, client) = connected(&bed).await;
+    let (next_rival, runs) = (Mutex::new(client.begin().await.unwrap()), AtomicU32::new(0));
+    let work = client.transact(async |tx| {
+        runs.fetch_add(1, SeqCst);
+        let next = client.begin().await?;
+        let rival = std::mem::replace(&mut *next_rival.lock(), next);
+        tx.on("east").execute(ADD, (1, 1)).await?;
+        rival.on("west").execute(ADD, (10, 1)).await?;
+        let (ours, theirs) = tokio::join!(tx.on("west").execute(ADD, (1, 1)), rival.on("east").execute(ADD, (10, 1)));
+        assert_ne!(ours.is_ok(), theirs.is_ok());
+        ours
+    });
+    assert_eq!((work.await, runs.load(SeqCst), balances(&cluster)), (Ok(1), 2, [101, 101]));
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_savepoint_takes_back_a_statement_that_was_too_large_to_send() {
+    let bed = Bed::default();
+    let (cluster, client) = connected(&bed).await;
+    let tx = client.begin().await.unwrap();
+    tx.on("west").execute(ADD, (10, 1)).await.unwrap();
+    tx.savepoint("s").await.unwrap();
+    tx.on("east").execute(ADD, ("9".repeat(33 << 20), 1)).await.unwrap_err();
+    assert_eq!(tx.savepoint("t").await.unwrap_err().sqlstate(), "25P02");
+    tx.rollback_to("s").await.unwrap();
+    assert_eq!((tx.commit().await, balances(&cluster)), (Ok(Protocol::OnePhase), [100, 110]));
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_batch_commits_whole_or_not_at_all() {
+    let bed = Bed::default();
+    let (mut cluster, client) = connected(&bed).await;
+    let versioned = |filter: &str| {
+        let take = format!("UPDATE acct SET bal = bal - 10 WHERE {filter}");
+        client.batch().execute("west", ADD, (10, 1)).expect_rows(1, "east", &take, ())
+    };
+    let done = versioned("id = 1 AND bal = 100")
+        .execute("west", "SELECT bal FROM acct ORDER BY id", ())
+        .commit()
+        .await
+        .unwrap();
+    let results = done.results.unwrap();
+    assert_eq!(
+        (done.protocol, results[1].affected(), results[2][0].get("bal")),
+        (Protocol::TwoPhase, Some(1), Ok(110))
+    );
+
+    for (filter, sqlstate) in [("id = 1 AND bal = 100", "P0002"), ("true", "P0003"), ("nonsense", "42703")] {
+        let error = versioned(filter).commit().await.unwrap_err();
+        assert_eq!((error.sqlstate().as_str(), error.outcome()), (sqlstate, Some(Outcome::RolledBack)));
+        assert!(error.message().starts_with("statement 2: east: "), "{error}");
+    }
+    assert_eq!(client.batch().commit().await.unwrap().protocol, Protocol::ReadOnly);
+    assert_eq!(balances(&cluster), [90, 110]);
+
+    cluster.coordinator.restart();
+    versioned("id = 1").commit().await.unwrap();
+    assert_eq!((client.outcome(&done.id).await, balances(&cluster)), (Ok(Outcome::Committed), [80, 120]));
 }

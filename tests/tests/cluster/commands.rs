@@ -2,7 +2,7 @@
 
 use std::process::{Command, Output};
 
-use serde_json::{Value, json};
+use serde_json::json;
 use unanim_tests::{Bed, binary};
 
 use crate::bank;
@@ -58,12 +58,13 @@ fn up_runs_its_own_nodes_beside_others_and_finds_them_again() {
 fn bench_counts_every_transfer() {
     let bed = Bed::default();
     let cluster = bank(&bed);
-    let flags = "--from east --to west --accounts 50 --clients 4 --seconds 1 --json".split(' ');
-    let output =
-        unanim(&["bench", "--addr", &cluster.coordinator.address].into_iter().chain(flags).collect::<Vec<_>>());
-    let committed = serde_json::from_slice::<Value>(&output.stdout).unwrap()["committed"].as_i64().unwrap();
-    assert!(committed > 0);
-    assert_eq!(cluster.west.shell().rows("SELECT sum(balance) FROM bench_accounts"), json!([[50_000 + committed]]));
+    for mode in ["interactive", "batch"] {
+        let flags = format!("bench --from east --to west --accounts 50 --clients 4 --seconds 1 --mode {mode}");
+        let result = cluster.coordinator.ask(&flags.split(' ').collect::<Vec<_>>()).unwrap();
+        let committed = result["committed"].as_i64().unwrap();
+        assert!(committed > 0);
+        assert_eq!(cluster.west.shell().rows("SELECT sum(balance) FROM bench_accounts"), json!([[50_000 + committed]]));
+    }
 }
 
 #[test]

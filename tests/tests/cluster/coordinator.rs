@@ -109,8 +109,11 @@ async fn a_late_prepare_is_rolled_back_and_other_managers_branches_are_left_alon
     let cluster = bank(&bed);
     let identity = cluster.coordinator.status()["identity"].as_str().unwrap().to_owned();
     let mut node = NodeServiceClient::connect(format!("http://{}", cluster.east.address)).await.unwrap();
+    let mut shell = cluster.coordinator.shell();
+    shell.run("BEGIN");
+    let id = shell.run("ROLLBACK")["transaction"].as_str().unwrap().replace('-', "");
     for (account, log) in [(2, "0".repeat(32)), (1, identity)] {
-        let gtrid = format!("{log}{:032x}", 1).into_bytes();
+        let gtrid = format!("{log}{id}").into_bytes();
         let xid = Some(v1::Xid { format_id: unanim_proto::Xid::COORDINATOR_FORMAT, gtrid, bqual: b"east".to_vec() });
         let statement =
             Some(v1::Statement { sql: format!("UPDATE acct SET bal = 0 WHERE id = {account}"), ..Default::default() });
@@ -118,7 +121,7 @@ async fn a_late_prepare_is_rolled_back_and_other_managers_branches_are_left_alon
             xid: xid.clone(),
             start: Some(Default::default()),
             statement,
-            clock: 0,
+            ..Default::default()
         })
         .await
         .unwrap();

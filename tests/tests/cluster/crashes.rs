@@ -6,7 +6,7 @@ use std::time::{Duration, Instant};
 use fastrand::Rng;
 use tokio::task::JoinSet;
 use tokio_util::sync::CancellationToken;
-use unanim_client::{Client, Outcome};
+use unanim_client::{Client, Outcome, TransactionOptions};
 use unanim_tests::{Bed, PATIENCE, Point, Relay, Server, within};
 
 use crate::{free_balance, open_accounts, start_transfer};
@@ -44,9 +44,9 @@ enum Victim {
     West,
 }
 
-/// Holds one message at each node, kills the victim there, and returns what the client was told and whether the
-/// transfer took effect. With `None`, that node's messages pass until it has answered what the other is being asked.
-fn kill_at(held: [Option<Point>; 2], victim: Victim) -> (String, bool) {
+/// Holds one message at each node, kills the victim there, and returns whether the transfer took effect,
+/// which the client must have been told. With `None`, that node's messages pass until it has answered what the other is being asked.
+fn kill_at(held: [Option<Point>; 2], victim: Victim) -> bool {
     let bed = Bed::default();
     let mut cluster = Relayed::start(&bed, &[]);
     let mut client = cluster.coordinator.shell();
@@ -70,38 +70,34 @@ fn kill_at(held: [Option<Point>; 2], victim: Victim) -> (String, bool) {
     let context = format!("{victim:?} killed at {held:?}: told {told}, balances {balances:?}");
     assert!([[90, 110], [100, 100]].contains(&balances), "{context}");
     let committed = balances[0] == 90;
-    assert!(
-        told == if committed { "committed" } else { "rolled_back" }
-            || (told == "unknown" && victim == Victim::Coordinator),
-        "{context}"
-    );
+    assert_eq!(told, if committed { "committed" } else { "rolled_back" }, "{context}");
     within(PATIENCE, "the decision to be retired", || {
         let status = cluster.coordinator.status();
         (status["committing"] == 0 && status["in_doubt"] == 0).then_some(())
     });
-    (told, committed)
+    committed
 }
 
 #[test]
 fn before_prepare() {
     for victim in [Victim::Coordinator, Victim::East] {
-        assert!(!kill_at([Some(Point::Prepare); 2], victim).1);
+        assert!(!kill_at([Some(Point::Prepare); 2], victim));
     }
 }
 
 #[test]
 fn after_one_vote() {
     let held = [None, Some(Point::Prepare)];
-    assert!(!kill_at(held, Victim::Coordinator).1);
-    assert!(!kill_at(held, Victim::West).1);
+    assert!(!kill_at(held, Victim::Coordinator));
+    assert!(!kill_at(held, Victim::West));
     // The vote was a promise, and outlives the voter.
-    assert!(kill_at(held, Victim::East).1);
+    assert!(kill_at(held, Victim::East));
 }
 
 #[test]
 fn after_all_votes() {
     let held = [Some(Point::Vote); 2];
-    assert_eq!(kill_at(held, Victim::Coordinator), ("unknown".to_owned(), false));
+    assert!(!kill_at(held, Victim::Coordinator));
     // The vote may or may not outrun the news of the voter's death.
     kill_at(held, Victim::East);
 }
@@ -109,27 +105,32 @@ fn after_all_votes() {
 #[test]
 fn after_the_decision() {
     for victim in [Victim::Coordinator, Victim::East] {
-        assert!(kill_at([Some(Point::Commit); 2], victim).1);
+        assert!(kill_at([Some(Point::Commit); 2], victim));
     }
 }
 
 #[test]
 fn after_one_commit() {
     for victim in [Victim::Coordinator, Victim::East, Victim::West] {
-        assert!(kill_at([None, Some(Point::Commit)], victim).1);
+        assert!(kill_at([None, Some(Point::Commit)], victim));
     }
 }
 
 #[test]
 fn before_the_acknowledgements() {
     for victim in [Victim::Coordinator, Victim::East] {
-        assert!(kill_at([Some(Point::Acknowledgement); 2], victim).1);
+        assert!(kill_at([Some(Point::Acknowledgement); 2], victim));
     }
 }
 
 #[test]
-fn a_lost_answer_in_one_phase_is_unknown_whichever_way_it_went() {
-    for (point, balance) in [(Point::Commit, 100), (Point::Acknowledgement, 0)] {
+fn the_client_learns_the_fate_of_a_commit_in_one_phase_or_says_that_it_cannot() {
+    for (point, victim, outcome, balance) in [
+        (Point::Commit, Victim::East, "rolled_back", 100),
+        (Point::Commit, Victim::Coordinator, "rolled_back", 100),
+        (Point::Acknowledgement, Victim::Coordinator, "committed", 0),
+        (Point::Acknowledgement, Victim::Coordinator, "unknown", 0),
+    ] {
         let bed = Bed::default();
         let mut cluster = Relayed::start(&bed, &[]);
         let mut client = cluster.coordinator.shell();
@@ -138,19 +139,17 @@ fn a_lost_answer_in_one_phase_is_unknown_whichever_way_it_went() {
         cluster.relays[0].hold(point);
         client.send("COMMIT");
         cluster.relays[0].await_message(point);
-        if point == Point::Commit {
-            cluster.nodes[0].restart()
+        let server = if victim == Victim::East { &mut cluster.nodes[0] } else { &mut cluster.coordinator };
+        if outcome == "unknown" {
+            server.kill()
         } else {
-            cluster.coordinator.restart()
+            server.restart()
         }
 
         let reply = client.reply();
-        assert!(
-            reply["outcome"] == "unknown"
-                && reply["error"]["sqlstate"] == "08007"
-                && reply["error"]["retryable"] == false,
-            "{reply}"
-        );
+        assert_eq!(reply["outcome"], outcome, "{reply}");
+        assert_eq!(reply["error"]["sqlstate"] == "08007", outcome == "unknown", "{reply}");
+        assert_eq!(reply["error"]["retryable"] == true, outcome == "rolled_back", "{reply}");
         assert_eq!(cluster.settled(Instant::now()), [balance, 100]);
     }
 }
@@ -160,7 +159,7 @@ async fn transfer_until(client: Client, mut rng: Rng, stop: CancellationToken) -
     let mut told = Vec::new();
     while !stop.is_cancelled() {
         let (id, amount, accounts) = (rng.i64(..), rng.i64(-9..=9), [rng.i32(1..=20), rng.i32(1..=20)]);
-        let transfer = client.transact(async |tx| {
+        let transfer = client.transact_with(TransactionOptions::default().attempts(rng.u32(1..=2)), async |tx| {
             for (node, change, account) in [("east", -amount, accounts[0]), ("west", amount, accounts[1])] {
                 assert_eq!(
                     tx.on(node).execute("UPDATE acct SET bal = bal + $1 WHERE id = $2", (change, account)).await?,

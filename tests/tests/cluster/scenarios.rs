@@ -7,4 +7,4 @@ macro_rules! scenarios {
     )*};
 }
 
-scenarios!(commit, indexes, isolation, locking, recovery, schema, sessions, sql, xa);
+scenarios!(commit, global, indexes, isolation, locking, recovery, schema, sessions, sql, xa);

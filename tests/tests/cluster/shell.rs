@@ -78,7 +78,7 @@ fn every_kind_of_error_makes_a_global_transaction_rollback_only() {
         ("@east SELECT '\0'", "22021"),
         ("COMMIT NOW", "42601"),
         ("BEGIN", "25001"),
-        ("SAVEPOINT s", "0A000"),
+        ("ROLLBACK TO s", "3B001"),
         ("@east COMMIT", "2D000"),
         ("@east SAVEPOINT s", "2D000"),
         ("@east XA START 'x'", "2D000"),

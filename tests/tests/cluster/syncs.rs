@@ -91,14 +91,24 @@ fn a_commit_is_synced_where_the_protocol_says_and_nowhere_else() {
         log_synced(&coordinator, votes[0].max(votes[1])..commit.end).expect("the decision is synced after both votes");
     }
 
+    // Timers and ceilings cost a few syncs a second, however many commits there are.
     await_quiet(&all);
-    let before = [&west, &coordinator].map(|server| syncs(server).len());
-    for _ in 0..3 {
+    let (began, before) = (now(), [&west, &coordinator].map(|server| syncs(server).len()));
+    let mut commits = Vec::new();
+    for _ in 0..200 {
         shell.run("BEGIN");
         shell.run("@west SELECT bal FROM acct WHERE id = 1");
-        shell.run("@east UPDATE acct SET bal = bal - 1 WHERE id = 1");
-        log_synced(&east, timed_commit(&mut shell, "one_phase")).expect("the lone writer syncs");
-        await_quiet(&all);
+        shell.run("@east UPDATE acct SET bal = bal + 1 WHERE id = 1");
+        commits.push(timed_commit(&mut shell, "one_phase"));
     }
-    assert_eq!([&west, &coordinator].map(|server| syncs(server).len()), before, "the reader or the coordinator synced");
+    let allowed = 6.0 * (now() - began + 1.0);
+    for (server, before) in [&west, &coordinator].into_iter().zip(before) {
+        let count = syncs(server).len() - before;
+        assert!(count as f64 <= allowed, "the reader or the coordinator synced {count} times");
+    }
+    await_quiet(&all);
+    commits
+        .into_iter()
+        .step_by(20)
+        .for_each(|commit| assert!(log_synced(&east, commit).is_some(), "the lone writer syncs"));
 }

@@ -65,7 +65,15 @@ impl Manager {
     }
 
     async fn prepared(&mut self) -> Vec<v1::Xid> {
-        self.0.xa_recover(v1::XaRecoverRequest {}).await.unwrap().into_inner().xids
+        self.0
+            .xa_recover(v1::XaRecoverRequest {})
+            .await
+            .unwrap()
+            .into_inner()
+            .branches
+            .into_iter()
+            .flat_map(|it| it.xid)
+            .collect()
     }
 
     /// Finds out a branch's state, and may change it.

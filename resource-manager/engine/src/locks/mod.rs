@@ -8,16 +8,18 @@
 //! - Locks are released all at once, when their owner ends.
 
 mod deadlock;
+mod graph;
 mod modes;
 mod queue;
 
 use std::collections::BTreeMap;
 
 use bytes::Bytes;
-use tokio::sync::oneshot;
+use tokio::sync::{oneshot, watch};
 use unanim_host::Timestamp;
 
 pub use self::deadlock::Edge;
+pub use self::graph::{Party, WaitEdge};
 pub use self::modes::{KeyMode, Lock, Mode, Object};
 use self::queue::{Queue, Waiter};
 use crate::{Error, Keys, OwnerId, SessionId, TableId};
@@ -119,6 +121,10 @@ pub struct Locks {
     waiting: BTreeMap<SessionId, Object>,
     /// Sessions that have come to wait for somebody new since the deadlock policy last looked.
     unchecked: Vec<SessionId>,
+    /// How many waits have begun, which numbers them.
+    waits: u64,
+    /// Rises whenever somebody may have come to wait for somebody new.
+    changes: watch::Sender<u64>,
 }
 
 impl Locks {
@@ -155,10 +161,12 @@ impl Locks {
             return Request::Granted;
         }
         let (answer, receiver) = oneshot::channel();
-        queue.waiters.insert(position, Waiter { holder: me, lock: lock.clone(), answer });
+        self.waits += 1;
+        queue.waiters.insert(position, Waiter { id: self.waits, holder: me, lock: lock.clone(), answer });
         let earlier = self.waiting.insert(me.session, lock.object());
         assert!(earlier.is_none(), "a session waits for one lock at a time");
         self.unchecked.push(me.session);
+        self.note_change();
         Request::Queued(receiver)
     }
 
@@ -176,6 +184,9 @@ impl Locks {
         let owner = self.owners.get_mut(&owner).expect("an owner is registered until it ends");
         let (me, holdings) = (owner.holder, owner.held.entry(lock.object()).or_default());
         let queue = self.queues.entry(lock.object()).or_default();
+        if queue.waiters.iter().any(|waiter| waiter.lock.conflicts_with(&lock)) {
+            self.changes.send_modify(|count| *count += 1);
+        }
         match lock {
             Lock::Whole(_, mode) if holdings.modes.contains(&mode) => {}
             Lock::Whole(_, mode) => {

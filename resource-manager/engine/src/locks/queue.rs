@@ -18,6 +18,7 @@ pub struct Queue {
 }
 
 pub struct Waiter {
+    pub id: u64,
     pub holder: Holder,
     pub lock: Lock,
     pub answer: oneshot::Sender<Result<(), Error>>,

@@ -55,7 +55,10 @@ fn parse_undo_name(name: &str) -> Option<(OwnerId, TableId)> {
 pub struct Progress {
     /// The store reflects the log up to here.
     pub position: Lsn,
+    /// Above every timestamp given or reserved.
     pub clock: Timestamp,
+    /// The highest commit timestamp.
+    pub last_commit: Timestamp,
     pub next_id: OwnerId,
 }
 
@@ -135,6 +138,7 @@ fn contents(database: &Database, identity: u128) -> Result<Contents, redb::Error
         return Err(io::Error::other("it belongs to another log than the one beside it").into());
     }
     let (position, clock, next_id) = (field("position")? as u64, field("clock")? as u64, field("next_id")? as u64);
+    let last_commit = field("last_commit")? as u64;
 
     let mut prepared = Vec::new();
     for entry in transaction.open_table(PREPARED)?.iter()? {
@@ -145,7 +149,7 @@ fn contents(database: &Database, identity: u128) -> Result<Contents, redb::Error
     for (id, table) in transaction.list_tables()?.filter_map(|table| parse_undo_name(table.name())) {
         undoable.entry(id).or_default().insert(table);
     }
-    Ok(Contents { progress: Progress { position, clock, next_id }, prepared, undoable })
+    Ok(Contents { progress: Progress { position, clock, last_commit, next_id }, prepared, undoable })
 }
 
 fn checksum(key: &[u8], value: &[u8]) -> [u8; 4] {

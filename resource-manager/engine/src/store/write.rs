@@ -83,7 +83,9 @@ impl Store {
 }
 
 pub fn save_progress(meta: &mut Table<&str, u128>, progress: Progress) -> Result<(), redb::Error> {
-    for (name, value) in [("position", progress.position), ("clock", progress.clock), ("next_id", progress.next_id)] {
+    let Progress { position, clock, last_commit, next_id } = progress;
+    for (name, value) in [("position", position), ("clock", clock), ("last_commit", last_commit), ("next_id", next_id)]
+    {
         meta.insert(name, u128::from(value))?;
     }
     Ok(())

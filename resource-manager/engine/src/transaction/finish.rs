@@ -3,18 +3,20 @@
 //! Each takes effect when it is called. The future that it returns only waits, so dropping it loses nothing.
 
 use std::sync::Arc;
+use std::time::Duration;
 
 use bytes::Bytes;
+use futures_util::future::Either;
 use parking_lot::MutexGuard;
 use unanim_host::Timestamp;
 use unanim_wal::Lsn;
 
 use super::Transaction;
-use crate::locks::Standing;
-use crate::record::{Event, Prepare, SavedLock};
+use crate::locks::{Manner, Request, Standing};
+use crate::record::{Event, Prepare, SavedLock, Write};
 use crate::shared::Shared;
 use crate::state::{Phase, State};
-use crate::{Error, OwnerId, Technique};
+use crate::{Error, KeyMode, Keys, Lock, OwnerId, TableId, Technique};
 
 impl Transaction {
     /// Runs every check that can refuse a commit or a prepare. After it, only the disk can.
@@ -29,20 +31,51 @@ impl Transaction {
 
     /// Commits, and returns the commit timestamp once that is durable. Any error but [`Error::Unknown`] means that the
     /// transaction is rolled back.
-    pub fn commit(mut self) -> impl Future<Output = Result<Timestamp, Error>> + use<> {
-        let started = self.ready().map(|mut state| {
+    pub fn commit(self) -> impl Future<Output = Result<Timestamp, Error>> + use<> {
+        self.commit_within(Timestamp::MAX, None).ok().expect("no timestamp is above the highest")
+    }
+
+    /// Commits at or below `ceiling`, or else gives the transaction back as it was.
+    ///
+    /// `receipt` is a new row that commits with the changes, if there are any. Its value is the commit timestamp and
+    /// the wall clock's time, both big-endian.
+    pub fn commit_within(
+        mut self,
+        ceiling: Timestamp,
+        receipt: Option<(TableId, Bytes)>,
+    ) -> Result<impl Future<Output = Result<Timestamp, Error>> + use<>, Box<Self>> {
+        let started = self.ready().and_then(|mut state| {
             let timestamp = self.shared.clock.tick();
-            (timestamp, self.has_written().then(|| commit_when_durable(&self.shared, &mut state, self.id, timestamp)))
-        });
-        // One that changed nothing ends when it is dropped here.
-        self.finished = matches!(started, Ok((_, Some(_))));
-        async move {
-            let (timestamp, committing) = started?;
-            if let Some(committing) = committing {
-                committing.await?;
+            if timestamp > ceiling {
+                return Ok(None);
             }
-            Ok(timestamp)
+            if !self.has_written() {
+                // It logs nothing, yet what overwrites its reads after a restart must get a later timestamp.
+                let (shared, reservation) = (self.shared.clone(), state.reserve(&self.shared.wal, timestamp));
+                let covered = async move { Ok(shared.wal.sync(reservation.position).await?) };
+                return Ok(Some((timestamp, Either::Left(covered))));
+            }
+            receipt.map(|(table, key)| self.add_receipt(&mut state, table, key, timestamp)).transpose()?;
+            Ok(Some((timestamp, Either::Right(commit_when_durable(&self.shared, &mut state, self.id, timestamp)))))
+        });
+        let Some(started) = started.transpose() else { return Err(Box::new(self)) };
+        // One that changed nothing ends when it is dropped here.
+        self.finished = matches!(started, Ok((_, Either::Right(_))));
+        Ok(async move {
+            let (timestamp, durable) = started?;
+            durable.await.map(|()| timestamp)
+        })
+    }
+
+    fn add_receipt(&self, state: &mut State, table: TableId, key: Bytes, timestamp: Timestamp) -> Result<(), Error> {
+        let lock = Lock::Keys(table, Keys::One(key.clone()), KeyMode::Exclusive);
+        if let Request::Busy(blockers) = state.locks.request(self.id, &lock, Manner::Try) {
+            return Err(Error::LockNotAvailable { lock, blockers, waited: Duration::ZERO });
         }
+        let value = [timestamp, self.shared.host.wall_time()].map(u64::to_be_bytes).concat().into();
+        let write = Write { table, key, value: Some(value) };
+        state.with_changes(self.id, |changes, versions| changes.push(versions, self.id, write, None));
+        Ok(())
     }
 
     /// Logs the transaction's changes and locks under `name`. The vote counts once [`Prepared::durable`] succeeds.
@@ -64,10 +97,10 @@ impl Transaction {
         Ok(Prepared { lsn, ..Prepared::new(self.shared.clone(), self.id, name, vote) })
     }
 
-    /// The vote of a transaction that changed nothing. It keeps its locks, safe from any deadlock, until dropped.
-    pub fn vote_read_only(&mut self) -> Result<Timestamp, Error> {
+    /// Prepares a transaction that changed nothing. It logs nothing, and keeps its locks, safe from any deadlock.
+    pub fn into_read_voter(self) -> Result<ReadVoter, Error> {
         self.ready()?.locks.set_standing(self.id, Standing::Finishing);
-        Ok(self.shared.clock.tick())
+        Ok(ReadVoter { transaction: self, ceiling: 0 })
     }
 
     /// The future completes when the locks are released, which takes a while if the store has to be undone.
@@ -99,6 +132,36 @@ fn commit_when_durable(
 
 async fn force_store(shared: &Shared, technique: Technique) -> Result<(), Error> {
     if technique == Technique::Immediate { shared.checkpoint().await } else { Ok(()) }
+}
+
+/// A branch that only read, and waits to learn its global transaction's commit timestamp.
+///
+/// Whoever overwrites what it read must get a later timestamp than that. If it is dropped untold, all that it knows is
+/// the ceiling of its vote, so it moves the clock there. A restart does the same.
+pub struct ReadVoter {
+    transaction: Transaction,
+    ceiling: Timestamp,
+}
+
+impl ReadVoter {
+    /// The lowest and the highest commit timestamp that it can take.
+    pub fn vote(&mut self) -> impl Future<Output = Result<(Timestamp, Timestamp), Error>> + use<> {
+        let shared = self.transaction.shared.clone();
+        let vote = shared.clock.tick();
+        let reservation = shared.state.lock().reserve(&shared.wal, vote);
+        self.ceiling = self.ceiling.max(reservation.ceiling);
+        async move { Ok(shared.wal.sync(reservation.position).await.map(|()| (vote, reservation.ceiling))?) }
+    }
+
+    pub fn release(mut self, committed_at: Timestamp) {
+        self.ceiling = committed_at;
+    }
+}
+
+impl Drop for ReadVoter {
+    fn drop(&mut self) {
+        self.transaction.shared.clock.advance(self.ceiling);
+    }
 }
 
 /// A transaction that has promised to commit if asked. Dropping this handle leaves it so, as does any crash.

@@ -12,7 +12,7 @@ use bytes::Bytes;
 use parking_lot::MutexGuard;
 use unanim_host::Timestamp;
 
-pub use self::finish::Prepared;
+pub use self::finish::{Prepared, ReadVoter};
 pub use self::read::{Purpose, Row, Scan};
 pub use self::write::Savepoint;
 use crate::locks::{Holder, Standing};
@@ -43,18 +43,19 @@ pub struct Transaction {
 
 impl Transaction {
     pub(crate) fn begin(shared: Arc<Shared>, options: TransactionOptions) -> Result<Self, Error> {
-        let TransactionOptions { isolation, read_only, session, began_at } = options;
+        let TransactionOptions { isolation, read_only, session, began_at, snapshot, housekeeping } = options;
         let read_only = read_only || isolation == Isolation::ReadUncommitted;
         let began_at = began_at.unwrap_or_else(|| shared.clock.tick());
         let wall_time = shared.host.wall_time();
         let mut state = shared.state.lock();
         shared.check(&state)?;
-        if state.open.len() >= state.options.transactions_max {
+        if !housekeeping && state.open.len() >= state.options.transactions_max {
             return Err(Error::TooManyTransactions { limit: state.options.transactions_max });
         }
         let id = state.new_id();
         let holder = Holder::transaction(id, session.unwrap_or(id));
-        let open = Open::new(holder, isolation, read_only);
+        let snapshot = snapshot.filter(|_| isolation.reads_one_snapshot(read_only));
+        let open = Open { snapshot, ..Open::new(holder, isolation, read_only) };
         let doom = open.doom.clone();
         state.locks.register(holder, began_at, Standing::Working);
         state.open.insert(id, open);

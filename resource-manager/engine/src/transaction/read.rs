@@ -89,8 +89,8 @@ impl Scan {
 }
 
 impl Transaction {
-    fn reads_one_snapshot(&self) -> bool {
-        self.isolation == Isolation::Snapshot || (self.isolation == Isolation::Serializable && self.read_only)
+    pub fn reads_one_snapshot(&self) -> bool {
+        self.isolation.reads_one_snapshot(self.read_only)
     }
 
     /// The snapshot of the transaction, or under read committed of the statement. The first call takes it.

@@ -104,8 +104,9 @@ impl Relation {
     }
 }
 
+/// The first few unguarded ids are for the node's own tables. Any other comes from the clock.
 pub fn is_temporary(id: TableId) -> bool {
-    id > UNGUARDED
+    id > UNGUARDED + 16
 }
 
 #[derive(Debug, Clone, Default)]

@@ -204,7 +204,8 @@ impl Database {
 
     /// Fills the catalog in memory from the engine.
     pub(crate) async fn load_catalog(&self) -> execute::Result<()> {
-        let mut transaction = self.engine.begin(TransactionOptions { read_only: true, ..Default::default() })?;
+        let mut transaction =
+            self.engine.begin(TransactionOptions { read_only: true, housekeeping: true, ..Default::default() })?;
         let mut entries = transaction.scan(CATALOG, Keys::ALL, Purpose::Read, Wait::For(Duration::ZERO)).await?;
         let mut catalog = Catalog::default();
         while let Some(row) = transaction.next(&mut entries).await? {

@@ -86,8 +86,11 @@ impl Database {
         let tables = self.engine.tables().await?.into_iter().filter(|&id| is_temporary(id)).collect();
         let counter = |it: &Relation| if let Relation::Sequence(sequence) = it { Some(sequence.counter) } else { None };
         let in_use: BTreeSet<_> = self.catalog.read().relations().filter_map(counter).collect();
-        let mut transaction =
-            self.engine.begin(TransactionOptions { isolation: Isolation::ReadUncommitted, ..Default::default() })?;
+        let mut transaction = self.engine.begin(TransactionOptions {
+            isolation: Isolation::ReadUncommitted,
+            housekeeping: true,
+            ..Default::default()
+        })?;
         let (mut rows, mut counters) = (transaction.scan_newest(COUNTERS, Keys::ALL, Duration::ZERO), Vec::new());
         while let Some(row) = transaction.next(&mut rows).await? {
             counters.extend(row.key[..].try_into().map(TableId::from_be_bytes).ok().filter(|it| !in_use.contains(it)));

@@ -1,20 +1,23 @@
 //! The branches of a node, and the XA state table.
 //!
-//! | Call | absent | active | idle | prepared | rollback-only |
-//! |---|---|---|---|---|---|
-//! | start | → active | DUPID | DUPID | DUPID | DUPID |
-//! | join, resume | NOTA | PROTO | → active | PROTO | RB |
-//! | end | NOTA | → idle, or RB → rollback-only | PROTO | PROTO | RB |
-//! | prepare | NOTA | PROTO | → prepared, or RB → absent | PROTO | RB → absent |
-//! | commit, one phase | NOTA | PROTO | OK or RB → absent | PROTO | RB |
-//! | commit | NOTA | PROTO | PROTO | → absent | RB |
-//! | rollback | NOTA | PROTO | → absent | → absent | → absent |
-//! | forget | NOTA | PROTO | PROTO | PROTO | PROTO |
+//! | Call | absent | active | idle | prepared | rollback-only | forced |
+//! |---|---|---|---|---|---|---|
+//! | start | → active | DUPID | DUPID | DUPID | DUPID | DUPID |
+//! | join, resume | NOTA | PROTO | → active | PROTO | RB | PROTO |
+//! | end | NOTA | → idle, or RB → rollback-only | PROTO | PROTO | RB | PROTO |
+//! | prepare | NOTA | PROTO | → prepared, or RB → absent | PROTO | RB → absent | PROTO |
+//! | commit, one phase | NOTA | PROTO | OK or RB → absent, or RETRY | PROTO | RB | HEUR |
+//! | commit | NOTA | PROTO | PROTO | → absent | RB | HEUR |
+//! | rollback | NOTA | PROTO | → absent | → absent | → absent | HEUR |
+//! | force | NOTA | PROTO | PROTO | → forced | PROTO | PROTO |
+//! | forget | NOTA | PROTO | PROTO | PROTO | PROTO | → absent |
 //!
 //! A branch that votes read-only counts as prepared, but logs nothing and so is not listed and does not last.
 //!
 //! Each call changes the table before it returns, so calls take effect in the order in which they arrive. The future
 //! that it returns waits for the disk.
+
+mod forced;
 
 use std::collections::BTreeMap;
 use std::collections::btree_map::Entry;
@@ -22,19 +25,20 @@ use std::future::ready;
 use std::mem;
 use std::sync::Arc;
 
+use bytes::Bytes;
 use futures_util::future::BoxFuture;
 use futures_util::{FutureExt, TryFutureExt};
 use parking_lot::Mutex;
 use prost::Message;
 use tokio::time::Instant;
 use tokio_util::sync::CancellationToken;
-use unanim_engine::{OwnerId, Prepared, SessionId, Transaction, TransactionOptions};
+use unanim_engine::{OwnerId, Prepared, ReadVoter, SessionId, TransactionOptions};
 use unanim_host::Timestamp;
 use unanim_proto::{Error, SqlState, Xid, v1};
 use unanim_sql::Database;
 
-use crate::Result;
 use crate::work::Work;
+use crate::{Result, ledger};
 
 /// The part of a call that waits for the disk.
 pub type Durable<T> = BoxFuture<'static, Result<T>>;
@@ -46,10 +50,21 @@ enum State {
     Idle(Work),
     Prepared(Prepared),
     /// It holds its locks until it learns the commit timestamp.
-    VotedReadOnly {
-        _locks: Transaction,
-    },
+    VotedReadOnly(ReadVoter),
     RollbackOnly(Error),
+    /// On its way from prepared to forced.
+    Forcing,
+    /// An operator has finished it, and it has not been forgotten.
+    Forced {
+        committed: bool,
+    },
+}
+
+impl State {
+    /// Whether the branch outlasts its tenure and a restart.
+    fn is_durable(&self) -> bool {
+        matches!(self, Self::Prepared(_) | Self::Forcing | Self::Forced { .. })
+    }
 }
 
 /// What a branch lasts for, until it is prepared.
@@ -83,8 +98,9 @@ pub enum Manager {
 }
 
 pub struct Vote {
-    pub read_only: bool,
     pub timestamp: Timestamp,
+    /// Set if the branch only read: the highest commit timestamp that it can take.
+    pub ceiling: Option<Timestamp>,
 }
 
 pub struct Branches {
@@ -93,20 +109,24 @@ pub struct Branches {
 }
 
 impl Branches {
-    pub fn new(database: Arc<Database>, recovered: Vec<Prepared>) -> Result<Self> {
-        let restore = |prepared: Prepared| {
-            let xid = Xid::from_message(v1::Xid::decode(&prepared.name()[..]).ok())?;
-            tracing::info!(%xid, "a branch is still prepared");
-            Ok((
-                xid,
-                Branch {
-                    id: prepared.id(),
-                    state: State::Prepared(prepared),
-                    tenure: Tenure { connection: None, deadline: None },
-                },
-            ))
-        };
-        Ok(Self { database, table: Mutex::new(recovered.into_iter().map(restore).collect::<Result<_>>()?) })
+    pub async fn open(database: Arc<Database>, recovered: Vec<Prepared>) -> Result<Self> {
+        let mut table = BTreeMap::new();
+        let restored = |id, state| Branch { id, state, tenure: Tenure { connection: None, deadline: None } };
+        let forced = BTreeMap::from_iter(ledger::forced(database.engine()).await.map_err(|it| database.error(it))?);
+        for prepared in recovered {
+            match forced.get(prepared.name()) {
+                Some(&commit) => forced::finish(prepared, commit).await.map_err(|it| database.error(it))?,
+                None => {
+                    let xid = xid_of(prepared.name())?;
+                    tracing::info!(%xid, "a branch is still prepared");
+                    table.insert(xid, restored(prepared.id(), State::Prepared(prepared)));
+                }
+            }
+        }
+        for (name, committed) in forced {
+            table.insert(xid_of(&name)?, restored(0, State::Forced { committed }));
+        }
+        Ok(Self { database, table: Mutex::new(table) })
     }
 
     pub fn start(&self, xid: Xid, options: TransactionOptions, tenure: Tenure) -> Result<()> {
@@ -178,23 +198,21 @@ impl Branches {
     }
 
     pub fn prepare(&self, xid: &Xid, manager: Manager) -> Result<Durable<Vote>> {
+        let vote_read_only = |mut voter: ReadVoter| {
+            let vote = voter.vote().map_ok(|(timestamp, ceiling)| Vote { timestamp, ceiling: Some(ceiling) });
+            (Some(State::VotedReadOnly(voter)), Ok(self.worded(vote)))
+        };
         self.step(xid, |state, _| match state {
-            State::Idle(Work { mut transaction, .. })
-                if manager == Manager::Coordinator && !transaction.has_written() =>
-            {
-                match transaction.vote_read_only() {
-                    Ok(timestamp) => {
-                        let vote = ready(Ok(Vote { read_only: true, timestamp })).boxed();
-                        (Some(State::VotedReadOnly { _locks: transaction }), Ok(vote))
-                    }
-                    Err(cause) => (None, Err(self.database.error(cause))),
-                }
+            State::Idle(Work { transaction, .. }) if manager == Manager::Coordinator && !transaction.has_written() => {
+                transaction
+                    .into_read_voter()
+                    .map_or_else(|cause| (None, Err(self.database.error(cause))), vote_read_only)
             }
+            State::VotedReadOnly(voter) if manager == Manager::Coordinator => vote_read_only(voter),
             State::Idle(Work { transaction, .. }) => {
-                let name = v1::Xid::from(xid.clone()).encode_to_vec().into();
-                match transaction.prepare(name, manager == Manager::Coordinator) {
+                match transaction.prepare(name(xid), manager == Manager::Coordinator) {
                     Ok(prepared) => {
-                        let vote = Vote { read_only: false, timestamp: prepared.vote() };
+                        let vote = Vote { timestamp: prepared.vote(), ceiling: None };
                         let vote = self.worded(prepared.durable().map_ok(|()| vote));
                         (Some(State::Prepared(prepared)), Ok(vote))
                     }
@@ -206,11 +224,30 @@ impl Branches {
         })
     }
 
-    pub fn commit_one_phase(&self, xid: &Xid) -> Result<Durable<Timestamp>> {
+    /// Commits at or below `ceiling`, and leaves `receipt` in the ledger.
+    pub fn commit_one_phase(
+        &self,
+        xid: &Xid,
+        ceiling: Option<Timestamp>,
+        receipt: Option<Bytes>,
+    ) -> Result<Durable<Timestamp>> {
+        let (ceiling, receipt) = (ceiling.unwrap_or(Timestamp::MAX), receipt.map(|key| (ledger::RECEIPTS, key)));
         self.step(xid, |state, _| match state {
-            State::Idle(work) => (None, Ok(self.worded(work.transaction.commit()))),
-            other => refuse(xid, other, "commit in one phase"),
+            State::Idle(mut work) => match work.transaction.commit_within(ceiling, receipt) {
+                Ok(committed) => (None, Ok(self.worded(committed))),
+                Err(transaction) => {
+                    work.transaction = *transaction;
+                    let late = Error::new(SqlState::XA_RETRY, "the node's clock is past the ceiling of the commit");
+                    (Some(State::Idle(work)), Err(late))
+                }
+            },
+            other => refuse_to_finish(xid, other, "commit in one phase"),
         })
+    }
+
+    /// Rolls back the branches of a global transaction that have not voted, so that none can commit in one phase.
+    pub fn bar(&self, xid: &Xid) {
+        self.table.lock().retain(|other, branch| branch.state.is_durable() || !other.is_sibling_of(xid));
     }
 
     /// `decided` is the timestamp of a decision that is durable at the caller.
@@ -218,8 +255,13 @@ impl Branches {
         self.step(xid, |state, _| match (state, decided) {
             (State::Prepared(prepared), Some(timestamp)) => (None, Ok(self.worded(prepared.commit_decided(timestamp)))),
             (State::Prepared(prepared), None) => (None, Ok(self.worded(prepared.commit()))),
-            (State::VotedReadOnly { .. }, _) => (None, Ok(ready(Ok(decided.unwrap_or_default())).boxed())),
-            (other, _) => refuse(xid, other, "commit"),
+            (State::VotedReadOnly(voter), _) => {
+                if let Some(timestamp) = decided {
+                    voter.release(timestamp);
+                }
+                (None, Ok(ready(Ok(decided.unwrap_or_default())).boxed()))
+            }
+            (other, _) => refuse_to_finish(xid, other, "commit"),
         })
     }
 
@@ -227,25 +269,37 @@ impl Branches {
         self.step(xid, |state, _| match state {
             State::Idle(work) => (None, Ok(self.worded(work.transaction.rollback()))),
             State::Prepared(prepared) => (None, Ok(self.worded(prepared.rollback()))),
-            State::VotedReadOnly { .. } | State::RollbackOnly(_) => (None, Ok(ready(Ok(())).boxed())),
-            other => refuse(xid, other, "roll back"),
+            // Nothing commits on the strength of its vote, so the clock need not move.
+            State::VotedReadOnly(voter) => {
+                voter.release(0);
+                (None, Ok(ready(Ok(())).boxed()))
+            }
+            State::RollbackOnly(_) => (None, Ok(ready(Ok(())).boxed())),
+            other => refuse_to_finish(xid, other, "roll back"),
         })
     }
 
-    /// No branch is ever finished heuristically, so there is never one to forget.
-    pub fn forget(&self, xid: &Xid) -> Result<()> {
-        self.step(xid, |state, _| {
-            let error = wrong_state(xid, &state, "forget");
-            (Some(state), Err(error))
-        })
+    /// The branches that are prepared or forced. Both those listed and those missing are so on disk by the time of the
+    /// answer.
+    pub fn recover(&self) -> Durable<Vec<(Xid, v1::BranchState)>> {
+        let listed = |(xid, branch): (&Xid, &Branch)| match branch.state {
+            State::Prepared(_) | State::Forcing => Some((xid.clone(), v1::BranchState::Prepared)),
+            State::Forced { committed: true } => Some((xid.clone(), v1::BranchState::ForcedCommit)),
+            State::Forced { committed: false } => Some((xid.clone(), v1::BranchState::ForcedRollback)),
+            _ => None,
+        };
+        let (branches, database) = (self.table.lock().iter().filter_map(listed).collect(), self.database.clone());
+        self.worded(async move { database.engine().sync().await.map(|()| branches) })
     }
 
-    /// The prepared branches. Both those listed and those missing are so on disk by the time of the answer.
-    pub fn recover(&self) -> Durable<Vec<Xid>> {
-        let table = self.table.lock();
-        let prepared = table.iter().filter(|(_, branch)| matches!(branch.state, State::Prepared(_)));
-        let (xids, database) = (prepared.map(|(xid, _)| xid.clone()).collect(), self.database.clone());
-        self.worded(async move { database.engine().sync().await.map(|()| xids) })
+    /// The branches that lost a deadlock between two statements.
+    pub fn wounded(&self) -> Vec<(Xid, Error)> {
+        let wounded = |(xid, branch): (&Xid, &Branch)| {
+            let State::Active(work) = &branch.state else { return None };
+            let cause = work.transaction.check().err().filter(|_| !work.is_lost())?;
+            Some((xid.clone(), self.database.error(cause)))
+        };
+        self.table.lock().iter().filter_map(wounded).collect()
     }
 
     /// Waits for a call's answer. "Unknown XID" can rest on a commit record, so it waits for the disk too.
@@ -266,7 +320,7 @@ impl Branches {
 
     /// Rolls back the branches whose tenure is over, unless they are prepared.
     pub fn expire(&self, is_over: impl Fn(Tenure) -> bool) {
-        self.table.lock().retain(|_, branch| matches!(branch.state, State::Prepared(_)) || !is_over(branch.tenure));
+        self.table.lock().retain(|_, branch| branch.state.is_durable() || !is_over(branch.tenure));
     }
 
     pub fn exists(&self, xid: &Xid) -> bool {
@@ -275,9 +329,7 @@ impl Branches {
 
     /// Whether a branch is still tied to this connection. A prepared one is tied to none.
     pub fn belongs_to(&self, xid: &Xid, connection: SessionId) -> bool {
-        let is_tied = |branch: &Branch| {
-            branch.tenure.connection == Some(connection) && !matches!(branch.state, State::Prepared(_))
-        };
+        let is_tied = |branch: &Branch| branch.tenure.connection == Some(connection) && !branch.state.is_durable();
         self.table.lock().get(xid).is_some_and(is_tied)
     }
 
@@ -316,6 +368,24 @@ pub fn unknown(xid: &Xid) -> Error {
     Error::new(SqlState::XA_UNKNOWN_XID, format!("there is no branch {xid}"))
 }
 
+/// What the engine and the ledger know a branch by.
+fn name(xid: &Xid) -> Bytes {
+    v1::Xid::from(xid.clone()).encode_to_vec().into()
+}
+
+fn xid_of(name: &[u8]) -> Result<Xid> {
+    Xid::from_message(v1::Xid::decode(name).ok())
+}
+
+fn refuse_to_finish<T>(xid: &Xid, state: State, verb: &str) -> (Option<State>, Result<T>) {
+    let (sqlstate, how) = match state {
+        State::Forced { committed: true } => (SqlState::XA_FORCED_COMMIT, "committed"),
+        State::Forced { committed: false } => (SqlState::XA_FORCED_ROLLBACK, "rolled back"),
+        other => return refuse(xid, other, verb),
+    };
+    (Some(state), Err(Error::new(sqlstate, format!("an operator has {how} branch {xid}"))))
+}
+
 /// Leaves the branch as it is.
 fn refuse<T>(xid: &Xid, state: State, verb: &str) -> (Option<State>, Result<T>) {
     let error = if let State::RollbackOnly(cause) = &state { cause.clone() } else { wrong_state(xid, &state, verb) };
@@ -327,7 +397,9 @@ fn wrong_state(xid: &Xid, state: &State, verb: &str) -> Error {
         State::Active(_) => "active",
         State::Running(_) => "running a statement",
         State::Idle(_) => "idle",
-        State::Prepared(_) | State::VotedReadOnly { .. } => "prepared",
+        State::Prepared(_) | State::VotedReadOnly(_) => "prepared",
+        State::Forcing => "being forced",
+        State::Forced { .. } => "forced",
         State::RollbackOnly(_) => "rollback-only",
     };
     Error::new(SqlState::XA_WRONG_STATE, format!("cannot {verb} branch {xid}: it is {state}"))

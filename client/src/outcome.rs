@@ -1,0 +1,136 @@
+//! What became of a transaction, and how the client finds that out after a lost answer.
+
+use std::fmt;
+use std::time::Duration;
+
+use tokio::time::{sleep, timeout};
+use unanim_proto::v1;
+use unanim_proto::v1::outcome_request::Of;
+
+use crate::{Client, Error, Outcome, Result, SqlState};
+
+const ASK_EVERY: Duration = Duration::from_millis(100);
+
+/// How a transaction committed.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Protocol {
+    /// No resource was written.
+    ReadOnly,
+    /// One resource was written, and decided by itself.
+    OnePhase,
+    /// The resources that were written prepared, and the coordinator logged the decision.
+    TwoPhase,
+}
+
+impl Protocol {
+    fn from_message(protocol: v1::CommitProtocol) -> Self {
+        match protocol {
+            v1::CommitProtocol::ReadOnly => Self::ReadOnly,
+            v1::CommitProtocol::OnePhase => Self::OnePhase,
+            _ => Self::TwoPhase,
+        }
+    }
+}
+
+impl fmt::Display for Protocol {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(match self {
+            Self::ReadOnly => "read_only",
+            Self::OnePhase => "one_phase",
+            Self::TwoPhase => "two_phase",
+        })
+    }
+}
+
+/// The success of a transaction with an idempotency key.
+#[derive(Debug, Clone, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Once<T> {
+    /// It has committed now.
+    Ran(T),
+    /// It has changed nothing, because the transaction with this id had committed with the same key.
+    Repeated(String),
+}
+
+impl<T> Once<T> {
+    pub(crate) fn map<U>(self, change: impl FnOnce(T) -> U) -> Once<U> {
+        match self {
+            Self::Ran(value) => Once::Ran(change(value)),
+            Self::Repeated(first) => Once::Repeated(first),
+        }
+    }
+
+    /// For a transaction that has no key.
+    pub(crate) fn ran(self) -> Result<T> {
+        match self {
+            Self::Ran(value) => Ok(value),
+            Self::Repeated(_) => {
+                Err(Error::new(SqlState::PROTOCOL_VIOLATION, "a transaction with no key was a repeat"))
+            }
+        }
+    }
+}
+
+impl Client {
+    /// What became of the transaction with this id, whoever ran it. It is unknown wherever it cannot be proven.
+    pub async fn outcome(&self, transaction: &str) -> Result<Outcome> {
+        let answer = self.ask(Of::Transaction(transaction.to_owned())).await?;
+        Ok(Outcome::from_message(answer.outcome).unwrap_or(Outcome::Unknown))
+    }
+
+    /// The id of the transaction that has committed with this idempotency key, if one is on record.
+    pub async fn committed_with_key(&self, key: &str) -> Result<Option<String>> {
+        let answer = self.ask(Of::IdempotencyKey(key.to_owned())).await?;
+        Ok((answer.outcome() == v1::Outcome::Committed).then_some(answer.transaction))
+    }
+
+    async fn ask(&self, of: Of) -> Result<v1::OutcomeResponse> {
+        let answer = self.link().call(v1::OutcomeRequest { of: Some(of) }).await?;
+        self.observe(answer.clock);
+        Ok(answer)
+    }
+
+    pub(crate) fn take_commit(&self, answer: v1::CommitResponse) -> Once<Protocol> {
+        self.observe(answer.clock);
+        if answer.repeat_of.is_empty() {
+            Once::Ran(Protocol::from_message(answer.protocol()))
+        } else {
+            Once::Repeated(answer.repeat_of)
+        }
+    }
+
+    /// Asks what became of a commit that ended in `unknown`, until there is an answer or `wait` is over.
+    pub(crate) async fn settle(
+        &self,
+        id: &str,
+        token: Option<&str>,
+        unknown: Error,
+        wait: Duration,
+    ) -> Result<Protocol> {
+        let asking = async {
+            loop {
+                // The coordinator may have seen neither the commit nor the end of the stream. Only one of a commit and
+                // a rollback ever gets through, so this cannot undo anything.
+                if let Some(token) = token {
+                    let _ = self.link().call(v1::RollbackRequest { token: token.to_owned() }).await;
+                }
+                let answer = self.ask(Of::Transaction(id.to_owned())).await.unwrap_or_default();
+                match answer.outcome() {
+                    v1::Outcome::Committed => return Ok(Protocol::from_message(answer.protocol())),
+                    v1::Outcome::RolledBack => {
+                        let message = format!("a connection was lost during the commit, and {id} has rolled back");
+                        return Err(Error::new(SqlState::UNREACHABLE, message).rolled_back());
+                    }
+                    v1::Outcome::Mixed => {
+                        let message = format!("an operator has forced a branch of {id} against the decision");
+                        return Err(Error::new(SqlState::XA_MIXED, message).with_outcome(Outcome::Mixed));
+                    }
+                    _ => sleep(ASK_EVERY).await,
+                }
+            }
+        };
+        let still_unknown = |_| Err(unknown.leading_to(SqlState::OUTCOME_UNKNOWN, &format!("transaction {id}")));
+        timeout(wait, asking).await.unwrap_or_else(still_unknown)
+    }
+}

@@ -1,0 +1,100 @@
+//! What became of a transaction.
+//!
+//! No record does not prove a rollback, since a commit in one phase may have landed, or be on its way. So each database
+//! that could have been sent one is asked, and bars it as it answers. The roster says which those are.
+
+use futures_util::future::join_all;
+use unanim_proto::{Error, SqlState, v1};
+
+use crate::protocol::Protocol;
+use crate::registry::Stage;
+use crate::status::answer_in_time;
+use crate::{Coordinator, Ending, Recorded, ResourceName, Result, Roster, TransactionId};
+
+fn unknown(reason: &str) -> Error {
+    Error::new(SqlState::OUTCOME_UNKNOWN, reason)
+}
+
+impl Coordinator {
+    /// `None` while it is undecided. An error says why it is unknown.
+    pub(crate) async fn outcome(&self, id: TransactionId) -> Result<Option<Ending>> {
+        let stage = {
+            let mut registry = self.registry.lock();
+            // Its batch may still be on its way, and must not run after we have answered.
+            registry.reserved.remove(&id);
+            registry.owned.get(&id).map(|owned| owned.stage)
+        };
+        if stage == Some(Stage::Undecided) {
+            return Ok(None);
+        }
+        let ending = match self.log.look_up(id).await? {
+            Recorded::Ended(ending) => ending,
+            _ if !id.is_from(self.log.lineage()) || id.time() > self.clock.tick() => {
+                return Err(unknown("this coordinator did not give that id, or its log has been restored since"));
+            }
+            Recorded::Expired => return Err(unknown("outcomes of that age are no longer kept")),
+            Recorded::Nothing => self.ask_roster(id).await?,
+        };
+        let may_have_branches = ending.commit.is_none() || stage == Some(Stage::Committing);
+        if may_have_branches && !ending.mixed { self.look_for_forced(id, ending).await } else { Ok(ending) }.map(Some)
+    }
+
+    async fn ask_roster(&self, id: TransactionId) -> Result<Ending> {
+        let roster = self.roster.read().await.clone();
+        let ask = async |(resource, identity): (&ResourceName, &Vec<u8>)| {
+            let (_, participant) = self.resource(resource)?;
+            let answer = participant.outcome(self.branch(id, resource), id.receipt(), identity);
+            answer_in_time(answer).await.map_err(|error| error.at(resource))
+        };
+        let mut questions = Vec::new();
+        roster.members.iter().for_each(|member| questions.push(ask(member)));
+        let answers = join_all(questions).await;
+        if let Some(&timestamp) = answers.iter().flatten().flatten().next() {
+            let _ = self.observe(timestamp);
+            return Ok(Ending { commit: Some((Protocol::OnePhase, timestamp)), mixed: false });
+        }
+        answers.into_iter().try_for_each(|answer| answer.map(drop))?;
+        if id.time() <= roster.since {
+            return Err(unknown("it may have committed on a resource that has since been removed or replaced"));
+        }
+        Ok(Ending { commit: None, mixed: false })
+    }
+
+    /// Recovery would find these too, but perhaps only after we have answered.
+    async fn look_for_forced(&self, id: TransactionId, mut ending: Ending) -> Result<Ending> {
+        let decision = ending.commit.map(|(_, timestamp)| timestamp);
+        let contrary = if decision.is_some() { v1::BranchState::ForcedRollback } else { v1::BranchState::ForcedCommit };
+        for (resource, scan) in self.scan_all().await {
+            let mut branches = scan.into_iter().flat_map(|scan| scan.branches);
+            if branches.any(|(xid, state)| state == contrary && self.transaction_of(&xid) == Some(id)) {
+                self.record_mixed(id, decision, resource).await?;
+                ending.mixed = true;
+            }
+        }
+        Ok(ending)
+    }
+
+    /// Puts a database on the roster, durably, as it must be before it is sent a commit in one phase.
+    pub(crate) async fn enrol(&self, resource: &ResourceName, identity: &[u8]) -> Result<()> {
+        let listed = Some(identity).filter(|it| !it.is_empty());
+        let amend = |roster: &Roster| {
+            let mut members = roster.members.clone();
+            members.retain(|name, known| self.resources.contains_key(name) && (name != resource || known == identity));
+            let since = if members.len() < roster.members.len() { self.clock.tick() } else { roster.since };
+            members.extend(listed.map(|identity| (resource.clone(), identity.to_vec())));
+            Roster { members, since }
+        };
+        let is_current = |roster: &Roster| {
+            roster.members.get(resource).map(Vec::as_slice) == listed
+                && roster.members.keys().all(|name| self.resources.contains_key(name))
+        };
+        if is_current(&*self.roster.read().await) {
+            return Ok(());
+        }
+        let mut roster = self.roster.write().await;
+        let amended = amend(&roster);
+        self.log.save_roster(&amended).await?;
+        *roster = amended;
+        Ok(())
+    }
+}
