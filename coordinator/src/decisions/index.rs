@@ -19,7 +19,7 @@ const KEY_BY_POSITION: u8 = 0xFD;
 const ID_BY_KEY: u8 = 0xFE;
 const PROGRESS_KEY: &[u8] = b"\xFFprogress";
 
-/// Every method blocks. After a crash it holds what some prefix of the calls had put in.
+/// Every method blocks. After a crash it holds some prefix of what was put in.
 pub trait OutcomeIndex: Send + Sync + 'static {
     /// The position that was last given to [`Self::add`] for this log. An index of another log is emptied.
     fn progress(&self, log: u128) -> io::Result<Option<Lsn>>;
@@ -92,17 +92,17 @@ impl OutcomeIndex for SledIndex {
     }
 
     fn add(&self, log: u128, entries: &[Entry], position: Lsn) -> io::Result<()> {
-        let mut batch = sled::Batch::default();
+        // One by one, with the progress last. Each insert copies a page, and within a `sled::Batch` those copies pile up
+        // faster than sled ever frees them.
         for Entry { id, ending, key, position } in entries {
             let (id, position) = (&id.0.as_bytes()[..], &position.to_be_bytes()[..]);
-            batch.insert(id, [position, &Ended::from(*ending).encode_to_vec()].concat());
+            self.tree.insert(id, [position, &Ended::from(*ending).encode_to_vec()].concat())?;
             if let Some(key) = key {
-                batch.insert(prefixed(KEY_BY_POSITION, position), key.as_bytes());
-                batch.insert(prefixed(ID_BY_KEY, key.as_bytes()), [position, id].concat());
+                self.tree.insert(prefixed(KEY_BY_POSITION, position), key.as_bytes())?;
+                self.tree.insert(prefixed(ID_BY_KEY, key.as_bytes()), [position, id].concat())?;
             }
         }
-        batch.insert(PROGRESS_KEY, [&log.to_le_bytes()[..], &position.to_le_bytes()].concat());
-        self.tree.apply_batch(batch)?;
+        self.tree.insert(PROGRESS_KEY, [&log.to_le_bytes()[..], &position.to_le_bytes()].concat())?;
         Ok(self.tree.flush().map(drop)?)
     }
 
