@@ -305,7 +305,7 @@ pub enum TxAction {
     Forget {
         /// The transaction's id. With --node, the branch's XID will do too
         id: String,
-        /// Have only this node forget its forced branch, if the coordinator is gone for good
+        /// Have only this node forget its forced branch, if the coordinator is gone for good and so need not hear of it
         #[arg(long, value_name = "ADDR", value_parser = parse_address)]
         node: Option<String>,
     },

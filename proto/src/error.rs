@@ -134,6 +134,9 @@ impl Error {
     /// What the statements after this error get.
     #[doc(hidden)]
     pub fn rollback_only(&self) -> Self {
+        if self.sqlstate == SqlState::ROLLBACK_ONLY {
+            return self.clone();
+        }
         self.leading_to(SqlState::ROLLBACK_ONLY, "an earlier statement failed, so the transaction can only roll back")
     }
 

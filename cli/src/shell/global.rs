@@ -73,10 +73,10 @@ impl GlobalShell {
             return self.begin(modes).await;
         }
         match Control::parse(statement)? {
-            Some(Control::End { commit, release: Some(true), .. }) => {
+            Some(Control::End { release: Some(true), .. }) => {
                 self.rollback().await?;
-                let error = Error::new(SqlState::NOT_SUPPORTED, "RELEASE is not supported in a global transaction");
-                Err(if commit { error.rolled_back() } else { error })
+                let message = "rolled back: RELEASE is not supported in a global transaction";
+                Err(Error::new(SqlState::NOT_SUPPORTED, message).rolled_back())
             }
             Some(Control::End { commit, chain, .. }) => {
                 let reply = if commit { self.commit().await } else { self.rollback().await? };

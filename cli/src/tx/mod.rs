@@ -4,7 +4,7 @@ mod node;
 
 use std::time::Duration;
 
-use anyhow::Result;
+use anyhow::{Context, Result};
 use serde_json::{Value, json};
 use unanim_coordinator::TransactionId;
 use unanim_proto::v1::outcome_request::Of;
@@ -28,7 +28,9 @@ pub async fn run(Tx { action, addr, json }: Tx) -> Result<()> {
             report(json, outcome_json(&answer), &outcome(&answer))
         }
         TxAction::Rollback { id } => {
-            call(&addr, v1::AbortRequest { transaction: id.to_string() }).await?;
+            call(&addr, v1::AbortRequest { transaction: id.to_string() }).await.context(
+                "only an open transaction can be rolled back; for one in doubt, see `unanim tx resolve --help`",
+            )?;
             report(json, json!({"transaction": id.to_string(), "outcome": "rolled_back"}), "rolled back")
         }
         TxAction::Resolve { id, node, commit, .. } => node::force(&node, &id, commit, json).await,

@@ -141,7 +141,7 @@ impl Session {
             _ => {
                 return Err(Error::new(
                     SqlState::NOT_SUPPORTED,
-                    "there is SEND in a transaction, and LIST outside one",
+                    "the outbox serves only SEND in a transaction, and LIST outside one",
                 ));
             }
         })
