@@ -5,9 +5,10 @@ mod process;
 
 use std::future::pending;
 use std::path::Path;
+use std::time::Duration;
 
 use anyhow::{Result, bail, ensure};
-use unanim_client::{Client, Error, Outcome, Protocol, Value};
+use unanim_client::{Client, Error, Outcome, Protocol, TransactionOptions, Value};
 
 pub use self::dying_log::DyingLog;
 use self::process::{Process, eventually};
@@ -89,7 +90,8 @@ async fn start_coordinator(scratch: &Path, flags: &[String]) -> Result<(Process,
 
 /// Credits first, so that a refused debit has something to undo. The inner result is that of the commit.
 async fn transfer(client: &Client, amount: i64) -> Result<Result<Protocol, Error>> {
-    let transaction = client.begin().await?;
+    // A coordinator that dies here stays dead until the next step, so it is no use waiting for it.
+    let transaction = client.begin_with(TransactionOptions::default().outcome_wait(Duration::ZERO)).await?;
     for (name, change) in [("west", amount), ("east", -amount)] {
         match transaction.on(name).execute(ADD, (change,)).await {
             Ok(rows) => say(format_args!("   {name}: {change:+} on {rows} row"))?,
