@@ -31,12 +31,14 @@ pub enum Command {
     Demo,
     /// Run a node: a SQL database that can take part in global transactions
     Node(Node),
-    /// Run a coordinator over nodes that run elsewhere
+    /// Run a coordinator over nodes, PostgreSQL, MySQL and MariaDB
     Coordinator(Coordinator),
     /// Run SQL through a coordinator, or on one node
     Sql(Sql),
     /// Show a coordinator's transactions and resources
     Status(Status),
+    /// Check that databases are set up for two-phase commit, and say how to fix what is not
+    Doctor(Doctor),
     /// Look into transactions, and settle them by hand
     Tx(Tx),
     /// Measure transfers between two resources. It replaces their table bench_accounts
@@ -181,7 +183,7 @@ impl NodeSettings {
 
 #[derive(clap::Args)]
 pub struct CoordinatorSettings {
-    /// A database to coordinate, as NAME=unanim://HOST:PORT. Repeat it for each
+    /// A database to coordinate, as NAME=URL with postgres://, mysql:// or unanim://. Repeat it for each
     #[arg(
         long = "resource",
         env = "UNANIM_RESOURCE",
@@ -202,21 +204,36 @@ pub struct CoordinatorSettings {
 pub type Resources = BTreeMap<ResourceName, Arc<dyn Participant>>;
 
 impl CoordinatorSettings {
-    /// Checked here rather than by clap, whose messages would repeat a URL and any password in it.
     pub fn resources(&self) -> Resources {
-        let mut resources = Resources::new();
-        for resource in &self.resources {
-            let named = resource.split_once('=').filter(|(name, _)| !name.contains("://"));
-            let (name, url) = named.unwrap_or_else(|| misuse("--resource takes NAME=URL"));
-            let name: ResourceName = name.parse().unwrap_or_else(|error: unanim_proto::Error| misuse(error.message()));
-            let participant =
-                unanim_coordinator::connect(url).unwrap_or_else(|error| misuse(error.at(&name).message()));
-            if resources.insert(name.clone(), participant).is_some() {
-                misuse(&format!("there are two resources named {name}"));
-            }
-        }
-        resources
+        parse_resources(&self.resources)
     }
+}
+
+/// Checked here rather than by clap, whose messages would repeat a URL and any password in it.
+pub fn parse_resources(arguments: &[String]) -> Resources {
+    let mut resources = Resources::new();
+    for resource in arguments.iter().filter(|it| !it.is_empty()) {
+        let named = resource.split_once('=').and_then(|(name, url)| Some((name.parse::<ResourceName>().ok()?, url)));
+        let (name, url) = named.filter(|(_, url)| url.contains("://")).unwrap_or_else(|| {
+            misuse("--resource takes NAME=URL, with a name of 1 to 64 letters, digits, `_` and `-`, and no space")
+        });
+        let participant =
+            unanim_coordinator::connect(&name, url).unwrap_or_else(|error| misuse(error.at(&name).message()));
+        if resources.insert(name.clone(), participant).is_some() {
+            misuse(&format!("there are two resources named {name}"));
+        }
+    }
+    resources
+}
+
+#[derive(clap::Args)]
+pub struct Doctor {
+    /// A database to check, as NAME=URL. With none, the coordinator checks its own
+    #[arg(long = "resource", env = "UNANIM_RESOURCE", hide_env_values = true)]
+    #[arg(value_name = "NAME=URL", value_delimiter = ' ')]
+    pub resources: Vec<String>,
+    #[command(flatten)]
+    pub status: Status,
 }
 
 #[derive(clap::Args)]
@@ -345,6 +362,19 @@ pub enum Mode {
     Interactive,
     /// The whole transaction is one request
     Batch,
+}
+
+impl Args {
+    /// Like `parse`, but a complaint does not repeat a misplaced URL, which may hold a password.
+    pub fn read() -> Self {
+        Self::try_parse().unwrap_or_else(|error| {
+            let has_login = |text: &str| text.contains("://") && (text.contains('@') || text.contains("password="));
+            if error.use_stderr() && has_login(&error.to_string()) {
+                misuse("a database's URL goes after --resource NAME=");
+            }
+            error.exit()
+        })
+    }
 }
 
 /// Exits with status 2, as clap does.

@@ -3,6 +3,7 @@
 mod args;
 mod bench;
 mod demo;
+mod doctor;
 mod serve;
 mod shell;
 mod signals;
@@ -13,7 +14,6 @@ mod tx;
 use std::io::IsTerminal;
 use std::process::ExitCode;
 
-use clap::Parser;
 use tracing_subscriber::EnvFilter;
 
 use crate::args::{Args, Command};
@@ -36,7 +36,7 @@ fn main() -> ExitCode {
         std::process::abort();
     }));
 
-    let args = Args::parse();
+    let args = Args::read();
     let filter = EnvFilter::try_from_env("UNANIM_LOG").unwrap_or_else(|_| EnvFilter::new("info,sled=error"));
     let logs = tracing_subscriber::fmt().with_env_filter(filter).with_target(false).log_internal_errors(false);
     logs.with_writer(std::io::stderr).with_ansi(std::io::stderr().is_terminal()).init();
@@ -57,6 +57,7 @@ fn run(command: Command) -> anyhow::Result<ExitCode> {
     let result = runtime.block_on(async {
         match command {
             Command::Sql(args) => return shell::run(args).await,
+            Command::Doctor(args) => return doctor::run(args).await,
             Command::Up(args) => serve::up(args).await?,
             Command::Node(args) => serve::node(args).await?,
             Command::Coordinator(args) => serve::coordinator(args).await?,

@@ -57,7 +57,9 @@ pub async fn up(args: args::Up) -> Result<()> {
         for name in &names {
             let (dir, span) = (args.dir.join(name), tracing::info_span!("node", %name));
             let node = start_node(&dir, "127.0.0.1:0", args.node.options(args.outcomes)).instrument(span).await?;
-            resources.insert(name.parse()?, unanim_coordinator::connect(&format!("unanim://{}", node.address))?);
+            let name = name.parse()?;
+            let participant = unanim_coordinator::connect(&name, &format!("unanim://{}", node.address))?;
+            resources.insert(name, participant);
             servers.push(node);
         }
         servers

@@ -5,14 +5,16 @@ use unanim_proto::{Error, Xid, v1};
 use unanim_rpc::{CoordinatorApi, GrpcConnector, Link};
 
 use crate::args::Status;
+use crate::doctor;
 use crate::text::{say, table};
 
-pub async fn fetch(address: &str) -> Result<v1::StatusResponse, Error> {
-    Ok(Link::<CoordinatorApi>::new(GrpcConnector::new(address)?).call(v1::StatusRequest::default()).await?)
+pub async fn fetch(address: &str, request: v1::StatusRequest) -> Result<v1::StatusResponse, Error> {
+    Ok(Link::<CoordinatorApi>::new(GrpcConnector::new(address)?).call(request).await?)
 }
 
 pub async fn run(args: Status) -> anyhow::Result<()> {
-    let v1::StatusResponse { identity, active, committing, resources, mixed } = fetch(&args.addr).await?;
+    let v1::StatusResponse { identity, active, committing, resources, mixed } =
+        fetch(&args.addr, Default::default()).await?;
     let in_doubt: u64 = resources.iter().map(|resource| resource.in_doubt).sum();
     let foreign = |it: &v1::ResourceStatus| -> Vec<String> {
         it.foreign
@@ -31,6 +33,7 @@ pub async fn run(args: Status) -> anyhow::Result<()> {
                 "in_doubt": it.in_doubt,
                 "foreign": foreign(it),
                 "problem": problem,
+                "findings": it.findings.iter().map(doctor::json).collect::<Vec<_>>(),
             })
         };
         let resources: Vec<_> = resources.iter().map(resource).collect();
@@ -56,7 +59,8 @@ pub async fn run(args: Status) -> anyhow::Result<()> {
     for resource in &resources {
         let problem = Some(resource.problem.clone()).filter(|problem| !problem.is_empty());
         let branches = foreign(resource).into_iter().map(|xid| format!("another manager has prepared {xid}"));
-        for note in problem.into_iter().chain(branches) {
+        let findings = resource.findings.iter().map(|it| format!("{}; {}", it.problem, it.fix));
+        for note in problem.into_iter().chain(findings).chain(branches) {
             say(crate::text::printable(format_args!("{}: {note}", resource.name)))?;
         }
     }

@@ -9,7 +9,7 @@ use unanim_proto::v1;
 use unanim_rpc::{CallError, Connection, CoordinatorApi};
 
 use crate::retry::Attempts;
-use crate::{Client, Error, Once, Outcome, Parameters, Protocol, Result, Rows, SqlState, TransactionOptions};
+use crate::{Client, Committed, Error, Once, Outcome, Parameters, Result, Rows, SqlState, TransactionOptions};
 
 /// An id tells the age of its transaction, and so when its outcome expires.
 const RESERVED_FOR: Duration = Duration::from_secs(5);
@@ -32,18 +32,6 @@ pub struct Batch<'a> {
     client: &'a Client,
     options: TransactionOptions,
     statements: Vec<v1::BatchStatement>,
-}
-
-/// A batch that has committed.
-#[derive(Debug, Clone, PartialEq)]
-#[non_exhaustive]
-pub struct Committed {
-    /// The transaction's id.
-    pub id: String,
-    /// How it committed.
-    pub protocol: Protocol,
-    /// What each statement produced. `None` if the answer was lost, and only the outcome could be learned.
-    pub results: Option<Vec<Rows>>,
 }
 
 impl Client {
@@ -110,11 +98,12 @@ impl Batch<'_> {
             Ok(v1::BatchResponse { commit, results, next_transaction, .. }) => {
                 reserved.put(&connection, next_transaction);
                 let results = results.into_iter().map(Rows::from_message).collect::<Result<_>>().ok();
-                Ok(client.take_commit(commit.unwrap_or_default()).map(|protocol| Committed { id, protocol, results }))
+                Ok(client
+                    .take_commit(&id, commit.unwrap_or_default())
+                    .map(|committed| Committed { results, ..committed }))
             }
             Err(error) if error.outcome() == Some(Outcome::Unknown) => {
-                let protocol = client.settle(&id, None, error, self.options.outcome_wait).await?;
-                Ok(Once::Ran(Committed { id, protocol, results: None }))
+                client.settle(&id, None, error, self.options.outcome_wait).await.map(Once::Ran)
             }
             Err(error) if error.outcome().is_some() => Err(error),
             // The id had lapsed. It was sent only this once, so nothing has run.

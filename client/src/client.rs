@@ -121,7 +121,7 @@ impl Client {
 
     /// The names of the coordinator's resources.
     pub async fn resources(&self) -> Result<Vec<String>> {
-        let status = self.link().call(v1::StatusRequest { brief: true }).await?;
+        let status = self.link().call(v1::StatusRequest { brief: true, thorough: false }).await?;
         Ok(status.resources.into_iter().map(|resource| resource.name).collect())
     }
 

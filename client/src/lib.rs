@@ -23,11 +23,13 @@
 //! - [`Client::transact_once`] takes an idempotency key, so that a repeated request does not commit twice.
 //! - [`Client::batch`] sends a whole transaction in one request.
 //! - [`propagation`] lets other services work in a transaction.
+//! - [`enlist`] lets a connection of your own driver or ORM take part.
 
 #![warn(missing_docs)]
 
 mod batch;
 mod client;
+pub mod enlist;
 mod options;
 mod outcome;
 mod parameters;
@@ -39,10 +41,10 @@ mod statements;
 mod stream;
 mod transaction;
 
-pub use batch::{Batch, Committed};
+pub use batch::Batch;
 pub use client::Client;
 pub use options::{Isolation, TransactionOptions};
-pub use outcome::{Once, Protocol};
+pub use outcome::{Committed, Once, Protocol};
 pub use parameters::Parameters;
 pub use propagation::Joined;
 pub use resource::Resource;
@@ -50,8 +52,8 @@ pub use rows::{Column, FromValue, Row, Rows};
 pub use stream::RowStream;
 pub use transaction::Transaction;
 pub use unanim_proto::{Error, Interval, Outcome, SqlState, Value};
-/// The crates whose types stand for NUMERIC, for dates and timestamps, and for UUID.
-pub use {bigdecimal, chrono, uuid};
+/// The crates whose types stand for NUMERIC, for dates and timestamps, for JSON and for UUID.
+pub use {bigdecimal, chrono, serde_json, uuid};
 
 /// What the client's calls return.
 pub type Result<T, E = Error> = std::result::Result<T, E>;

@@ -7,7 +7,7 @@ use tokio::time::{sleep, timeout};
 use unanim_proto::v1;
 use unanim_proto::v1::outcome_request::Of;
 
-use crate::{Client, Error, Outcome, Result, SqlState};
+use crate::{Client, Error, Outcome, Result, Rows, SqlState};
 
 const ASK_EVERY: Duration = Duration::from_millis(100);
 
@@ -41,6 +41,21 @@ impl fmt::Display for Protocol {
             Self::TwoPhase => "two_phase",
         })
     }
+}
+
+/// A transaction that has committed.
+#[derive(Debug, Clone, PartialEq)]
+#[non_exhaustive]
+pub struct Committed {
+    /// Its id.
+    pub id: String,
+    /// How it committed.
+    pub protocol: Protocol,
+    /// The PostgreSQL, MySQL and MariaDB resources that have yet to apply it. Later statements through the coordinator
+    /// see the commit or fail, but other clients of those databases do not see it yet.
+    pub pending: Vec<String>,
+    /// What each statement of a batch produced. `None` if the answer was lost, and only the outcome could be learned.
+    pub results: Option<Vec<Rows>>,
 }
 
 /// The success of a transaction with an idempotency key.
@@ -91,10 +106,11 @@ impl Client {
         Ok(answer)
     }
 
-    pub(crate) fn take_commit(&self, answer: v1::CommitResponse) -> Once<Protocol> {
+    pub(crate) fn take_commit(&self, id: &str, answer: v1::CommitResponse) -> Once<Committed> {
         self.observe(answer.clock);
         if answer.repeat_of.is_empty() {
-            Once::Ran(Protocol::from_message(answer.protocol()))
+            let protocol = Protocol::from_message(answer.protocol());
+            Once::Ran(Committed { id: id.to_owned(), protocol, pending: answer.pending, results: None })
         } else {
             Once::Repeated(answer.repeat_of)
         }
@@ -107,7 +123,7 @@ impl Client {
         token: Option<&str>,
         unknown: Error,
         wait: Duration,
-    ) -> Result<Protocol> {
+    ) -> Result<Committed> {
         let asking = async {
             loop {
                 // The coordinator may have seen neither the commit nor the end of the stream. Only one of a commit and
@@ -117,13 +133,16 @@ impl Client {
                 }
                 let answer = self.ask(Of::Transaction(id.to_owned())).await.unwrap_or_default();
                 match answer.outcome() {
-                    v1::Outcome::Committed => return Ok(Protocol::from_message(answer.protocol())),
+                    v1::Outcome::Committed => {
+                        let (id, protocol) = (id.to_owned(), Protocol::from_message(answer.protocol()));
+                        return Ok(Committed { id, protocol, pending: answer.pending, results: None });
+                    }
                     v1::Outcome::RolledBack => {
                         let message = format!("a connection was lost during the commit, and {id} has rolled back");
                         return Err(Error::new(SqlState::UNREACHABLE, message).rolled_back());
                     }
                     v1::Outcome::Mixed => {
-                        let message = format!("an operator has forced a branch of {id} against the decision");
+                        let message = format!("a branch of {id} has ended against the decision");
                         return Err(Error::new(SqlState::XA_MIXED, message).with_outcome(Outcome::Mixed));
                     }
                     _ => sleep(ASK_EVERY).await,

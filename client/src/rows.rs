@@ -3,10 +3,11 @@
 use std::any::type_name;
 use std::fmt::Debug;
 use std::ops::Deref;
+use std::str::FromStr;
 use std::sync::Arc;
 
 use bigdecimal::{BigDecimal, ToPrimitive};
-use chrono::{DateTime, NaiveDate, NaiveDateTime, Utc};
+use chrono::{DateTime, NaiveDate, NaiveDateTime, NaiveTime, Utc};
 use unanim_proto::v1;
 use uuid::Uuid;
 
@@ -135,17 +136,41 @@ macro_rules! from_variants {
 }
 
 from_variants! {
-    bool: Value::Boolean(it) => *it;
+    // MySQL has no other booleans.
+    bool: Value::Boolean(it) => *it, Value::Integer(it @ (0 | 1)) => *it == 1;
     String: Value::Text(it) => it.clone();
     Vec<u8>: Value::Bytes(it) => it.clone();
-    BigDecimal: Value::Decimal(it) => it.clone(), Value::Integer(it) => it.into();
+    BigDecimal: Value::Decimal(it) => it.clone(), Value::Integer(it) => it.into(), Value::Unsigned(it) => it.into();
     f32: Value::Real(it) => *it;
     f64: Value::Double(it) => *it, Value::Real(it) => (*it).into();
     NaiveDate: Value::Date(it) => *it;
     NaiveDateTime: Value::Timestamp(it) => *it;
     DateTime<Utc>: Value::TimestampTz(it) => *it;
     Interval: Value::Interval(it) => *it;
-    Uuid: Value::Uuid(it) => *it;
+}
+
+/// For the types that a database may send as text.
+fn parse<T: FromStr>(value: &Value) -> Result<T> {
+    let Value::Text(text) = value else { return Err(unfit::<T>(value, SqlState::TYPE_MISMATCH)) };
+    text.parse().map_err(|_| unfit::<T>(value, SqlState::INVALID_TEXT))
+}
+
+impl FromValue for Uuid {
+    fn from_value(value: &Value) -> Result<Self> {
+        if let Value::Uuid(uuid) = value { Ok(*uuid) } else { parse(value) }
+    }
+}
+
+impl FromValue for NaiveTime {
+    fn from_value(value: &Value) -> Result<Self> {
+        parse(value)
+    }
+}
+
+impl FromValue for serde_json::Value {
+    fn from_value(value: &Value) -> Result<Self> {
+        parse(value)
+    }
 }
 
 impl<T: FromValue> FromValue for Option<T> {
@@ -160,6 +185,7 @@ macro_rules! integers {
             fn from_value(value: &Value) -> Result<Self> {
                 let integer = match value {
                     Value::Integer(integer) => Some(i128::from(*integer)),
+                    Value::Unsigned(integer) => Some(i128::from(*integer)),
                     Value::Decimal(decimal) if decimal.is_integer() => decimal.to_i128(),
                     _ => return Err(unfit::<Self>(value, SqlState::TYPE_MISMATCH)),
                 };

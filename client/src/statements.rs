@@ -6,7 +6,7 @@ use std::sync::atomic::{AtomicUsize, Ordering};
 use tokio::runtime::Handle;
 use tokio::sync::{Mutex, MutexGuard, watch};
 use unanim_proto::v1;
-use unanim_rpc::{CallError, Connection, CoordinatorApi};
+use unanim_rpc::{Call, CallError, Connection, CoordinatorApi};
 
 use crate::stream::Ending;
 use crate::{Error, Result, RowStream, SqlState};
@@ -21,7 +21,7 @@ pub(crate) struct Statements {
     /// Whether the caller holds a stream that has not ended.
     streaming: watch::Sender<bool>,
     /// Where a drop can send a rollback from.
-    runtime: Handle,
+    pub runtime: Handle,
 }
 
 impl Statements {
@@ -62,11 +62,20 @@ impl Statements {
     }
 
     pub async fn savepoint(&self, action: v1::SavepointAction, name: &str) -> Result<()> {
-        let turn = self.take_turn(action == v1::SavepointAction::RollbackTo).await?;
         let request = v1::SavepointRequest { token: self.token.clone(), action: action.into(), name: name.to_owned() };
+        self.call(request, action == v1::SavepointAction::RollbackTo).await.map(drop)
+    }
+
+    pub async fn enlist(&self, resource: &str, kind: v1::DatabaseKind, started: bool) -> Result<v1::EnlistResponse> {
+        let (token, resource) = (self.token.clone(), resource.to_owned());
+        self.call(v1::EnlistRequest { token, resource, kind: kind.into(), started }, false).await
+    }
+
+    async fn call<C: Call<Api = CoordinatorApi>>(&self, request: C, goes_back: bool) -> Result<C::Response> {
+        let turn = self.take_turn(goes_back).await?;
         let answer = self.connection.call(request).await;
         turn.end(answer.as_ref().err());
-        Ok(answer.map(drop)?)
+        Ok(answer?)
     }
 
     /// Why the transaction must not commit, although the coordinator may think that it can.

@@ -1,14 +1,17 @@
 use std::fmt;
 use std::time::Duration;
 
+use futures_util::future::{join, join_all};
+use parking_lot::Mutex;
 use unanim_proto::v1;
 use unanim_proto::v1::SavepointAction;
 use unanim_rpc::CallError;
 
+use crate::enlist::Branch;
 use crate::propagation::SendLayer;
 use crate::resource::Scope;
 use crate::statements::Statements;
-use crate::{Client, Once, Outcome, Protocol, Resource, Result, SqlState, TransactionOptions};
+use crate::{Client, Committed, Once, Outcome, Protocol, Resource, Result, SqlState, TransactionOptions};
 
 /// An open transaction. Dropping it rolls it back.
 ///
@@ -20,6 +23,7 @@ pub struct Transaction {
     shared_token: String,
     /// The transaction ends with their stream, so it never moves to another.
     statements: Statements,
+    enlisted: Mutex<Vec<Box<dyn Branch>>>,
     outcome_wait: Duration,
     has_ended: bool,
 }
@@ -41,6 +45,7 @@ impl Transaction {
             id,
             shared_token,
             statements,
+            enlisted: Mutex::default(),
             outcome_wait: options.outcome_wait,
             has_ended: false,
         }))
@@ -85,20 +90,47 @@ impl Transaction {
     /// Commits on every resource. Once this succeeds, the commit survives any crash.
     ///
     /// If the answer is lost, it asks for the outcome. An error always has an [outcome](crate::Error::outcome): rolled
-    /// back, unknown with SQLSTATE 08007, or mixed if an operator has interfered.
+    /// back, unknown with SQLSTATE 08007, or mixed if somebody has finished a branch by hand.
     pub async fn commit(self) -> Result<Protocol> {
+        self.commit_and_report().await.map(|committed| committed.protocol)
+    }
+
+    /// [`Self::commit`], which also names the resources that are [pending](Committed::pending).
+    pub async fn commit_and_report(self) -> Result<Committed> {
         self.commit_once().await?.ran()
     }
 
-    pub(crate) async fn commit_once(mut self) -> Result<Once<Protocol>> {
+    pub(crate) async fn commit_once(mut self) -> Result<Once<Committed>> {
         if let Some(cause) = self.statements.unreported_failure() {
             return self.rollback().await.and(Err(cause.rollback_only().rolled_back()));
         }
+        let votes =
+            join_all(self.enlisted.get_mut().iter_mut().map(Box::as_mut).map(Branch::prepare).collect::<Vec<_>>())
+                .await;
+        if let Some(cause) = votes.into_iter().find_map(Result::err) {
+            return self.rollback().await.and(Err(cause.leading_to(cause.sqlstate(), "rolled back").rolled_back()));
+        }
+        // From here on they may have to commit, so a drop must not roll them back.
+        let enlisted = std::mem::take(self.enlisted.get_mut());
+        let mut answer = self.ask_for_commit().await;
+        let outcome = match &answer {
+            Ok(Once::Ran(_)) => Outcome::Committed,
+            Ok(Once::Repeated(_)) => Outcome::RolledBack,
+            Err(error) => error.outcome().unwrap_or(Outcome::Unknown),
+        };
+        let applied = finish(enlisted, outcome).await;
+        if let Ok(Once::Ran(committed)) = &mut answer {
+            committed.pending.retain(|resource| !applied.iter().flatten().any(|it| it == resource));
+        }
+        answer
+    }
+
+    async fn ask_for_commit(&mut self) -> Result<Once<Committed>> {
         let Statements { connection, token, .. } = &self.statements;
         let answer = connection.call(v1::CommitRequest { token: token.clone() }).await;
         self.has_ended = true;
         match answer.map_err(CallError::for_commit) {
-            Ok(answer) => Ok(self.client.take_commit(answer)),
+            Ok(answer) => Ok(self.client.take_commit(&self.id, answer)),
             // This was the only commit that anybody could send, and it was not sent or found nothing to commit.
             Err(error) if error.outcome().is_none() || error.sqlstate() == SqlState::NO_TRANSACTION => {
                 Err(error.rolled_back())
@@ -112,19 +144,33 @@ impl Transaction {
 
     /// Rolls back on every resource. It succeeds also if the coordinator is gone, since that has the same effect.
     pub async fn rollback(mut self) -> Result<()> {
-        let answer = self.statements.rollback().await;
+        let enlisted = finish(std::mem::take(self.enlisted.get_mut()), Outcome::RolledBack);
+        let (_, answer) = join(enlisted, self.statements.rollback()).await;
         self.has_ended = true;
         match answer {
             Err(CallError::Refused(error)) if error.sqlstate() != SqlState::NO_TRANSACTION => Err(error),
             _ => Ok(()),
         }
     }
+
+    pub(crate) fn statements(&self) -> &Statements {
+        &self.statements
+    }
+
+    pub(crate) fn keep(&self, branch: Box<dyn Branch>) {
+        self.enlisted.lock().push(branch);
+    }
+}
+
+fn finish(enlisted: Vec<Box<dyn Branch>>, outcome: Outcome) -> impl Future<Output = Vec<Option<String>>> {
+    join_all(enlisted.into_iter().map(|branch| branch.finish(outcome)))
 }
 
 impl Drop for Transaction {
     fn drop(&mut self) {
         if !self.has_ended {
             self.statements.roll_back_in_background();
+            self.statements.runtime.spawn(finish(std::mem::take(self.enlisted.get_mut()), Outcome::RolledBack));
         }
     }
 }

@@ -19,7 +19,7 @@ use crate::overdue::Overdue;
 use crate::registry::{Owned, Registry, Stage};
 use crate::{
     DecisionLog, Ending, Participant, Recorded, Replayed, ResourceName, Result, Roster, TransactionId, deadlocks,
-    recovery,
+    receipts, recovery,
 };
 
 /// How long a clean stop waits for commits under way. What it leaves is finished after the next start.
@@ -102,6 +102,8 @@ impl Coordinator {
         for (name, participant) in &coordinator.resources {
             let scanning = recovery::scan_for_ever(coordinator.clone(), name.clone(), participant.clone());
             tokio::spawn(coordinator.halt.clone().run_until_cancelled_owned(scanning));
+            let sweeping = receipts::sweep_for_ever(coordinator.clone(), name.clone());
+            tokio::spawn(coordinator.halt.clone().run_until_cancelled_owned(sweeping));
         }
         tokio::spawn(
             coordinator.halt.clone().run_until_cancelled_owned(deadlocks::watch_for_ever(coordinator.clone())),
@@ -152,6 +154,7 @@ impl Coordinator {
 
     /// A repeat has the outcome of the first, which is no success if that is mixed.
     pub(crate) async fn check_repeat(&self, first: TransactionId) -> Result<()> {
+        self.let_client_hear_first(first).await;
         if let Recorded::Ended(Ending { mixed: true, .. }) = self.log.look_up(first).await? {
             let message = format!("this repeats transaction {first}, whose outcome is mixed");
             return Err(Error::new(SqlState::XA_MIXED, message).with_outcome(Outcome::Mixed));

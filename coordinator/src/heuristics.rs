@@ -6,6 +6,7 @@
 use unanim_host::Timestamp;
 use unanim_proto::{Error, SqlState, Xid, v1};
 
+use crate::registry::Stage;
 use crate::{Coordinator, ResourceName, Result, TransactionId};
 
 impl Coordinator {
@@ -26,6 +27,13 @@ impl Coordinator {
         let has_committed = match finished.as_ref().map_err(Error::sqlstate) {
             Err(SqlState::XA_FORCED_COMMIT) => true,
             Err(SqlState::XA_FORCED_ROLLBACK) => false,
+            // Its receipt is discarded once the decision is retired, and only until then does a missing one tell.
+            Err(SqlState::XA_ROLLED_BACK) if commit.is_some() && !participant.holds_readers() => {
+                if self.registry.lock().stage(id) != Stage::Committing {
+                    return Ok(());
+                }
+                false
+            }
             _ => return finished,
         };
         if has_committed == commit.is_some() {
@@ -42,7 +50,7 @@ impl Coordinator {
         resource: &ResourceName,
     ) -> Result<()> {
         let decided = if decision.is_some() { "commit" } else { "rollback" };
-        tracing::error!(transaction = %id, %resource, decided, "mixed outcome: a branch was forced against the decision");
+        tracing::error!(transaction = %id, %resource, decided, "mixed outcome: a branch ended against the decision");
         self.log.add_mixed(id, decision, resource).await
     }
 

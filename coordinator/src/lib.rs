@@ -3,6 +3,7 @@
 //! - `protocol` has the rules, as state machines that do no I/O.
 //! - `driver` runs one transaction's machine, and `recovery` finishes the branches that no transaction owns.
 //! - `deadlocks` watches the resources' waits, and `outcomes` finds out what became of a transaction.
+//! - `receipts` checks what PostgreSQL and MySQL have committed against the log.
 //! - They reach databases through [`Participant`], and durable storage through [`DecisionLog`].
 //! - `server` maps gRPC calls onto the [`Coordinator`].
 //!
@@ -18,6 +19,7 @@ mod outcomes;
 mod overdue;
 mod participants;
 mod protocol;
+mod receipts;
 mod recovery;
 mod registry;
 mod server;

@@ -3,13 +3,15 @@
 //! No record does not prove a rollback, since a commit in one phase may have landed, or be on its way. So each database
 //! that could have been sent one is asked, and bars it as it answers. The roster says which those are.
 
-use futures_util::future::join_all;
+use futures_util::future::{join_all, join3};
 use unanim_proto::{Error, SqlState, v1};
 
 use crate::protocol::Protocol;
 use crate::registry::Stage;
 use crate::status::answer_in_time;
 use crate::{Coordinator, Ending, Recorded, ResourceName, Result, Roster, TransactionId};
+
+const EXPIRED: &str = "outcomes of that age are no longer kept";
 
 fn unknown(reason: &str) -> Error {
     Error::new(SqlState::OUTCOME_UNKNOWN, reason)
@@ -27,16 +29,27 @@ impl Coordinator {
         if stage == Some(Stage::Undecided) {
             return Ok(None);
         }
+        if stage == Some(Stage::Committing) {
+            self.let_client_hear_first(id).await;
+        }
         let ending = match self.log.look_up(id).await? {
             Recorded::Ended(ending) => ending,
             _ if !id.is_from(self.log.lineage()) || id.time() > self.clock.tick() => {
                 return Err(unknown("this coordinator did not give that id, or its log has been restored since"));
             }
-            Recorded::Expired => return Err(unknown("outcomes of that age are no longer kept")),
+            Recorded::Expired => return Err(unknown(EXPIRED)),
             Recorded::Nothing => self.ask_roster(id).await?,
         };
-        let may_have_branches = ending.commit.is_none() || stage == Some(Stage::Committing);
-        if may_have_branches && !ending.mixed { self.look_for_forced(id, ending).await } else { Ok(ending) }.map(Some)
+        if ending.mixed || (ending.commit.is_some() && stage != Some(Stage::Committing)) {
+            return Ok(Some(ending));
+        }
+        self.look_for_forced(id, ending).await?;
+        // Also because a receipt may have gone into the log since we looked there, and been discarded before we asked.
+        match self.log.look_up(id).await? {
+            Recorded::Ended(recorded) => Ok(Some(recorded)),
+            Recorded::Expired if ending.commit.is_none() => Err(unknown(EXPIRED)),
+            _ => Ok(Some(ending)),
+        }
     }
 
     async fn ask_roster(&self, id: TransactionId) -> Result<Ending> {
@@ -61,17 +74,24 @@ impl Coordinator {
     }
 
     /// Recovery would find these too, but perhaps only after we have answered.
-    async fn look_for_forced(&self, id: TransactionId, mut ending: Ending) -> Result<Ending> {
+    async fn look_for_forced(&self, id: TransactionId, ending: Ending) -> Result<()> {
         let decision = ending.commit.map(|(_, timestamp)| timestamp);
         let contrary = if decision.is_some() { v1::BranchState::ForcedRollback } else { v1::BranchState::ForcedCommit };
-        for (resource, scan) in self.scan_all().await {
+        let (gtrid, mut questions) = (format!("{}{}", self.identity(), id.0.simple()), Vec::new());
+        if decision.is_none() {
+            self.resources.values().for_each(|it| questions.push(answer_in_time(it.receipts(&gtrid, None))));
+        }
+        let (scans, receipts, ()) = join3(self.scan_all(), join_all(questions), self.deliver_overdue_of(id)).await;
+        for (resource, scan) in scans {
             let mut branches = scan.into_iter().flat_map(|scan| scan.branches);
             if branches.any(|(xid, state)| state == contrary && self.transaction_of(&xid) == Some(id)) {
                 self.record_mixed(id, decision, resource).await?;
-                ending.mixed = true;
             }
         }
-        Ok(ending)
+        for receipt in receipts.into_iter().flatten().flatten() {
+            self.contradicted_by(id, &receipt).await?;
+        }
+        Ok(())
     }
 
     /// Puts a database on the roster, durably, as it must be before it is sent a commit in one phase.

@@ -8,9 +8,10 @@ use std::time::Duration;
 
 use futures_util::{StreamExt, stream};
 use tokio::time::{sleep, timeout};
-use unanim_proto::Xid;
+use unanim_proto::{Xid, v1};
 
 use crate::protocol::{self, Finding, Resolution};
+use crate::registry::{Owned, Stage};
 use crate::{Coordinator, Participant, Recorded, ResourceName, Result};
 
 const SCAN_EVERY: Duration = Duration::from_secs(2);
@@ -19,7 +20,7 @@ const RESOLVE_AT_ONCE: usize = 256;
 
 pub async fn scan_for_ever(coordinator: Arc<Coordinator>, resource: ResourceName, participant: Arc<dyn Participant>) {
     let (coordinator, resource) = (&*coordinator, &resource);
-    let mut was_reachable = None;
+    let (mut was_reachable, mut found) = (None, Vec::new());
     loop {
         let scanned = participant.recover().await;
         if was_reachable.replace(scanned.is_ok()) != Some(scanned.is_ok()) {
@@ -32,17 +33,19 @@ pub async fn scan_for_ever(coordinator: Arc<Coordinator>, resource: ResourceName
             sleep(RECONNECT_EVERY).await;
             continue;
         };
+        report(resource, &found, &scan.findings);
+        found = scan.findings;
         // Or snapshots could stay too old for a node whose clock is ahead.
         let _ = coordinator.observe(scan.clock);
         // If the log fails, the coordinator stops.
         let _ = coordinator.enrol(resource, &scan.identity).await;
 
         let mixed = coordinator.log.mixed();
-        let is_known = |xid: &Xid| {
+        let is_known = |(xid, state): &(Xid, v1::BranchState)| {
             let known = coordinator.transaction_of(xid).and_then(|id| mixed.get(&id));
-            known.is_some_and(|mixed| mixed.resources.contains(resource))
+            *state != v1::BranchState::Prepared && known.is_some_and(|mixed| mixed.resources.contains(resource))
         };
-        let branches: Vec<_> = scan.branches.into_iter().map(|(xid, _)| xid).filter(|xid| !is_known(xid)).collect();
+        let branches: Vec<_> = scan.branches.into_iter().filter(|it| !is_known(it)).map(|(xid, _)| xid).collect();
         let resolve = |xid: Xid| async move {
             match resolve(coordinator, resource, xid.clone()).await {
                 Ok(Resolution::Leave) => {}
@@ -55,10 +58,22 @@ pub async fn scan_for_ever(coordinator: Arc<Coordinator>, resource: ResourceName
     }
 }
 
+/// Logs what is new among the findings.
+fn report(resource: &ResourceName, before: &[v1::Finding], findings: &[v1::Finding]) {
+    for v1::Finding { check, blocking, problem, fix } in findings {
+        match (before.iter().any(|it| it.check == *check), blocking) {
+            (true, _) => {}
+            (false, true) => tracing::error!(%resource, ?problem, ?fix, "commits will fail there"),
+            (false, false) => tracing::warn!(%resource, ?problem, ?fix, "the resource needs attention"),
+        }
+    }
+}
+
 async fn resolve(coordinator: &Coordinator, resource: &ResourceName, xid: Xid) -> Result<Resolution> {
     let Some(id) = coordinator.transaction_of(&xid) else { return Ok(protocol::resolve(Finding::Foreign)) };
     // An owner that is stuck in phase two may be looking for the branch under a name that has since changed.
-    let is_owned = coordinator.registry.lock().owned.get(&id).is_some_and(|owner| owner.problem.is_none());
+    let is_at_work = |owner: &Owned| owner.stage != Stage::Over && owner.problem.is_none();
+    let is_owned = coordinator.registry.lock().owned.get(&id).is_some_and(is_at_work);
     let finding = if is_owned {
         Finding::Owned
     } else {

@@ -26,6 +26,8 @@ pub struct Owned {
     /// Those of the originator's token and the shared one, if it has any.
     pub secrets: Option<(u128, u128)>,
     pub stage: Stage,
+    /// Whether its client has heard how it ended, or is not there to hear it.
+    pub is_answered: bool,
     pub began: Instant,
     pub resources: Vec<ResourceName>,
     /// Why phase two last failed, until it succeeds.
@@ -48,7 +50,16 @@ pub enum Role {
 
 impl Owned {
     pub fn new(stage: Stage) -> Self {
-        Self { commands: None, secrets: None, stage, began: Instant::now(), resources: Vec::new(), problem: None }
+        let (commands, secrets, resources, problem) = Default::default();
+        Self {
+            commands,
+            secrets,
+            stage,
+            is_answered: stage != Stage::Undecided,
+            began: Instant::now(),
+            resources,
+            problem,
+        }
     }
 }
 
@@ -70,6 +81,10 @@ impl Registry {
             self.reserved.pop_first();
         }
         self.reserved.insert(id);
+    }
+
+    pub fn stage(&self, id: TransactionId) -> Stage {
+        self.owned.get(&id).map_or(Stage::Over, |owned| owned.stage)
     }
 
     /// `None` if the transaction is not here.

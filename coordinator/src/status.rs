@@ -26,7 +26,13 @@ impl Coordinator {
         self.resources.keys().zip(scans).collect()
     }
 
-    pub(crate) async fn status(&self, brief: bool) -> v1::StatusResponse {
+    pub(crate) async fn status(&self, v1::StatusRequest { brief, thorough }: v1::StatusRequest) -> v1::StatusResponse {
+        if thorough {
+            // What they find comes with the scans.
+            let mut checks = Vec::new();
+            self.resources.values().for_each(|participant| checks.push(answer_in_time(participant.check())));
+            join_all(checks).await;
+        }
         let scans = if brief { Vec::new() } else { self.scan_all().await };
         let mut resources = Vec::new();
         for (name, participant) in &self.resources {
@@ -38,7 +44,7 @@ impl Coordinator {
                     let prepared = scan.branches.into_iter().filter(|(_, state)| *state == v1::BranchState::Prepared);
                     let (ours, foreign): (Vec<_>, Vec<_>) =
                         prepared.partition(|(xid, _)| self.transaction_of(xid).is_some());
-                    (status.reachable, status.in_doubt) = (true, ours.len() as u64);
+                    (status.reachable, status.in_doubt, status.findings) = (true, ours.len() as u64, scan.findings);
                     status.foreign = foreign.into_iter().map(|(xid, _)| xid.into()).collect();
                 }
                 Err(error) => status.problem = error.message().to_owned(),
@@ -97,7 +103,7 @@ impl Coordinator {
                 if mixed.decision.is_some() { ("commit", "rolled back") } else { ("roll back", "committed") };
             let resources = mixed.resources.iter().map(|name| &**name).collect::<Vec<_>>().join(", ");
             listing.add(id, v1::TransactionState::Mixed, &mixed.resources).problem =
-                format!("the decision was to {decided}, but an operator {forced} its branch on {resources}");
+                format!("the decision was to {decided}, but its branch on {resources} was {forced}");
         }
         v1::ListResponse { transactions: listing.found.into_values().collect(), unreachable }
     }

@@ -21,7 +21,7 @@ pub enum Outcome {
     Unknown,
     /// It has not been decided yet.
     Active,
-    /// An operator forced a branch to end against the decision.
+    /// A branch ended against the decision, as when an operator forces it.
     Mixed,
 }
 
@@ -72,6 +72,7 @@ pub struct Error {
     retryable: bool,
     resource: Option<String>,
     outcome: Option<Outcome>,
+    native_code: Option<Box<str>>,
 }
 
 impl Error {
@@ -82,10 +83,13 @@ impl Error {
             let end = (0..=MESSAGE_BYTES_MAX).rfind(|&end| message.is_char_boundary(end)).unwrap_or(0);
             message.replace_range(end.., "…");
         }
-        let retryable =
-            sqlstate.ends_transaction() || matches!(sqlstate, SqlState::LOCK_NOT_AVAILABLE | SqlState::UNREACHABLE);
+        let retryable = sqlstate.ends_transaction()
+            || matches!(
+                sqlstate,
+                SqlState::LOCK_NOT_AVAILABLE | SqlState::UNREACHABLE | SqlState::TOO_MANY_CONNECTIONS
+            );
         let outcome = (sqlstate == SqlState::OUTCOME_UNKNOWN).then_some(Outcome::Unknown);
-        Self { sqlstate, message, retryable, resource: None, outcome }
+        Self { sqlstate, message, retryable, resource: None, outcome, native_code: None }
     }
 
     /// The error's code.
@@ -113,6 +117,15 @@ impl Error {
         self.outcome
     }
 
+    /// If it came from PostgreSQL, the SQLSTATE that it had there, and if from MySQL or MariaDB, its number.
+    pub fn native_code(&self) -> Option<&str> {
+        self.native_code.as_deref()
+    }
+
+    pub(crate) fn with_native_code(self, code: impl ToString) -> Self {
+        Self { native_code: Some(code.to_string().into()), ..self }
+    }
+
     #[doc(hidden)]
     pub fn retryable(self, retryable: bool) -> Self {
         Self { retryable, ..self }
@@ -128,7 +141,8 @@ impl Error {
     #[doc(hidden)]
     pub fn leading_to(&self, sqlstate: SqlState, what: &str) -> Self {
         let error = Self::new(sqlstate, format!("{what}: {}", self.message));
-        Self { retryable: self.retryable && error.outcome.is_none(), resource: self.resource.clone(), ..error }
+        let (resource, native_code) = (self.resource.clone(), self.native_code.clone());
+        Self { retryable: self.retryable && error.outcome.is_none(), resource, native_code, ..error }
     }
 
     /// What the statements after this error get.
@@ -167,6 +181,7 @@ impl From<Error> for v1::Error {
             retryable: error.retryable,
             resource: error.resource.unwrap_or_default(),
             outcome: error.outcome.map_or(v1::Outcome::Unspecified, Into::into).into(),
+            native_code: error.native_code.unwrap_or_default().into(),
         }
     }
 }
@@ -179,6 +194,7 @@ impl From<v1::Error> for Error {
             retryable: error.retryable,
             resource: Some(error.resource).filter(|name| !name.is_empty()),
             outcome: Outcome::from_message(error.outcome),
+            native_code: Some(error.native_code.into_boxed_str()).filter(|code| !code.is_empty()),
         }
     }
 }
@@ -194,7 +210,7 @@ impl From<Error> for tonic::Status {
             "40001" | "40P01" | "55P03" | "XA100" => Code::Aborted,
             "42P01" | "42704" | "25P01" | "XAE04" => Code::NotFound,
             "23505" | "42P07" | "XAE08" => Code::AlreadyExists,
-            "53100" | "54000" | "54001" => Code::ResourceExhausted,
+            "53100" | "53300" | "54000" | "54001" => Code::ResourceExhausted,
             "57014" => Code::DeadlineExceeded,
             "58030" | "XX001" => Code::Internal,
             "08P01" | "XAE05" => Code::InvalidArgument,
@@ -204,6 +220,7 @@ impl From<Error> for tonic::Status {
         let mut facts = HashMap::from([("retryable".to_owned(), error.retryable.to_string())]);
         facts.extend(error.resource.map(|resource| ("resource".to_owned(), resource)));
         facts.extend(error.outcome.map(|outcome| ("outcome".to_owned(), outcome.to_string())));
+        facts.extend(error.native_code.map(|code| ("native_code".to_owned(), code.into())));
         let details = ErrorDetails::with_error_info(error.sqlstate.as_str(), "unanim", facts);
         Self::with_error_details(code, error.message, details)
     }

@@ -4,6 +4,7 @@
 //! The .proto files are the supported interface. Rust applications use `unanim-client` rather than this crate.
 
 mod error;
+mod native;
 mod sqlstate;
 mod value;
 mod xid;

@@ -42,12 +42,13 @@ codes! {
     READ_ONLY = b"25006", "A write in a read-only transaction.";
     NO_TRANSACTION = b"25P01", "The transaction is not open.";
     ROLLBACK_ONLY = b"25P02", "The transaction can only roll back.";
+    NOT_AUTHENTICATED = b"28000", "A database refused the name or the password.";
     DEPENDED_ON = b"2BP01", "Another object depends on the one to be dropped.";
     WOULD_END_BRANCH = b"2D000", "The statement would end a branch of a global transaction.";
     NO_SAVEPOINT = b"3B001", "No such savepoint.";
     SERIALIZATION_FAILURE = b"40001", "The transaction cannot go on at its isolation level.";
     DEADLOCK = b"40P01", "The transaction lost a deadlock.";
-    NOT_ALLOWED = b"42501", "Only the originator of the transaction may do that.";
+    NOT_ALLOWED = b"42501", "A database does not allow that, or only the originator of the transaction may.";
     SYNTAX = b"42601", "A syntax error.";
     DUPLICATE_COLUMN = b"42701", "A column is named twice.";
     AMBIGUOUS_COLUMN = b"42702", "A name could mean several columns.";
@@ -69,6 +70,7 @@ codes! {
     INVALID_TABLE = b"42P16", "A table's definition is invalid.";
     INVALID_RECURSION = b"42P19", "A recursive query has the wrong form.";
     DISK_FULL = b"53100", "The disk is full.";
+    TOO_MANY_CONNECTIONS = b"53300", "No connection to a database is free.";
     LIMIT_EXCEEDED = b"54000", "Past a limit.";
     TOO_COMPLEX = b"54001", "Nested too deeply.";
     WRONG_STATE = b"55000", "Something is not in the state that the call needs.";
@@ -78,7 +80,7 @@ codes! {
     NO_ROW = b"P0002", "One row was expected, and there is none.";
     TOO_MANY_ROWS = b"P0003", "One row was expected, and there are more.";
     XA_RETRY = b"XA004", "XA_RETRY: the branch cannot commit as asked, and stays as it was.";
-    XA_MIXED = b"XA005", "XA_HEURMIX: an operator forced a branch to end against the decision.";
+    XA_MIXED = b"XA005", "XA_HEURMIX: a branch ended against the decision.";
     XA_FORCED_ROLLBACK = b"XA006", "XA_HEURRB: an operator has rolled the branch back.";
     XA_FORCED_COMMIT = b"XA007", "XA_HEURCOM: an operator has committed the branch.";
     XA_ROLLED_BACK = b"XA100", "XA_RBROLLBACK: the branch is rolled back.";

@@ -1,7 +1,7 @@
 use std::fmt;
 
 use bigdecimal::BigDecimal;
-use chrono::{DateTime, NaiveDate, NaiveDateTime, TimeDelta, Timelike, Utc};
+use chrono::{DateTime, NaiveDate, NaiveDateTime, NaiveTime, TimeDelta, Timelike, Utc};
 use uuid::Uuid;
 
 use crate::v1::value::Kind;
@@ -23,13 +23,15 @@ pub enum Value {
     Boolean(bool),
     /// A SMALLINT, an INT or a BIGINT.
     Integer(i64),
+    /// A BIGINT UNSIGNED that is too large for [`Self::Integer`].
+    Unsigned(u64),
     /// A NUMERIC, with its scale.
     Decimal(BigDecimal),
     /// A REAL.
     Real(f32),
     /// A DOUBLE PRECISION.
     Double(f64),
-    /// A TEXT, a VARCHAR or a CHAR.
+    /// A TEXT, a VARCHAR or a CHAR, or the text of a type that has no variant here, such as JSON or TIME.
     Text(String),
     /// A BYTEA.
     Bytes(Vec<u8>),
@@ -62,6 +64,7 @@ impl fmt::Display for Value {
             Self::Null => f.write_str("NULL"),
             Self::Boolean(value) => value.fmt(f),
             Self::Integer(value) => value.fmt(f),
+            Self::Unsigned(value) => value.fmt(f),
             Self::Decimal(value) => value.write_plain_string(f),
             Self::Real(value) => write_float(f, value, 6),
             Self::Double(value) => write_float(f, value, 15),
@@ -131,6 +134,24 @@ value_from!(u8 => Integer, u16 => Integer, u32 => Integer, BigDecimal => Decimal
 value_from!(NaiveDate => Date, NaiveDateTime => Timestamp, DateTime<Utc> => TimestampTz);
 value_from!(Interval => Interval, Uuid => Uuid);
 
+impl From<u64> for Value {
+    fn from(value: u64) -> Self {
+        value.try_into().map_or(Self::Unsigned(value), Self::Integer)
+    }
+}
+
+impl From<NaiveTime> for Value {
+    fn from(value: NaiveTime) -> Self {
+        Self::Text(value.to_string())
+    }
+}
+
+impl From<serde_json::Value> for Value {
+    fn from(value: serde_json::Value) -> Self {
+        Self::Text(value.to_string())
+    }
+}
+
 impl<T: Into<Value>> From<Option<T>> for Value {
     fn from(value: Option<T>) -> Self {
         value.map_or(Self::Null, Into::into)
@@ -147,6 +168,7 @@ impl TryFrom<v1::Value> for Value {
         Ok(match kind {
             Kind::Boolean(value) => Self::Boolean(value),
             Kind::Integer(value) => Self::Integer(value),
+            Kind::Unsigned(value) => value.into(),
             Kind::Decimal(digits) => Self::Decimal(plain_decimal(&digits).ok_or_else(|| invalid("decimal"))?),
             Kind::Real(value) => Self::Real(value),
             Kind::Double(value) => Self::Double(value),
@@ -177,6 +199,7 @@ impl From<Value> for v1::Value {
             Value::Null => return Self { kind: None },
             Value::Boolean(value) => Kind::Boolean(value),
             Value::Integer(value) => Kind::Integer(value),
+            Value::Unsigned(value) => Kind::Unsigned(value),
             Value::Decimal(value) => Kind::Decimal(value.to_plain_string()),
             Value::Real(value) => Kind::Real(value),
             Value::Double(value) => Kind::Double(value),

@@ -151,6 +151,7 @@ api! {
         Commit(CommitRequest) -> CommitResponse,
         Rollback(RollbackRequest) -> RollbackResponse,
         Savepoint(SavepointRequest) -> SavepointResponse,
+        Enlist(EnlistRequest) -> EnlistResponse,
         Batch(BatchRequest) -> BatchResponse,
         Reserve(ReserveRequest) -> ReserveResponse,
         Outcome(OutcomeRequest) -> OutcomeResponse,

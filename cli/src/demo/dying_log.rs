@@ -49,6 +49,10 @@ impl DecisionLog for DyingLog {
         self.log.look_up(id).await
     }
 
+    async fn look_up_all(&self, ids: Vec<TransactionId>) -> Result<Vec<Recorded>, Error> {
+        self.log.look_up_all(ids).await
+    }
+
     async fn look_up_key(&self, key: &str) -> Result<Option<TransactionId>, Error> {
         self.log.look_up_key(key).await
     }

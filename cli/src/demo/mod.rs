@@ -65,7 +65,7 @@ async fn play(scratch: &Path) -> Result<()> {
     say("\n5. Restart the coordinator, which reads its log and finishes the commit")?;
     let (coordinator, client) = start_coordinator(scratch, &flags).await?;
     let settled = eventually("recovery", async || {
-        let status = status::fetch(&coordinator.address).await?;
+        let status = status::fetch(&coordinator.address, Default::default()).await?;
         Ok((status.committing == 0 && status.resources.iter().all(|it| it.reachable && it.in_doubt == 0))
             .then_some(status))
     });

@@ -1,6 +1,7 @@
 //! The shell on a coordinator: `@NAME`, `USE`, and global transactions.
 
 use unanim_client::{Client, Error, Isolation, Outcome, SqlState, Transaction, TransactionOptions};
+use unanim_proto::v1;
 use unanim_sql::{Control, Modes};
 
 use super::{Printer, Reply};
@@ -8,6 +9,8 @@ use super::{Printer, Reply};
 pub struct GlobalShell {
     client: Client,
     default: String,
+    /// The names of the resources that speak MySQL's dialect.
+    mysql: Vec<String>,
     open: Option<Open>,
     /// Those of the last BEGIN, for `AND CHAIN`.
     modes: Modes,
@@ -22,12 +25,22 @@ enum Open {
 
 impl GlobalShell {
     pub async fn connect(address: &str) -> Result<Self, Error> {
+        let resources =
+            crate::status::fetch(address, v1::StatusRequest { brief: true, thorough: false }).await?.resources;
         Ok(Self {
             client: Client::connect(address).await?,
+            mysql: resources.into_iter().filter(|it| it.url.starts_with("mysql:")).map(|it| it.name).collect(),
             default: String::new(),
             open: None,
             modes: Modes::default(),
         })
+    }
+
+    /// Whether a statement that starts like this goes to MySQL. Before its first word, the default decides.
+    pub fn is_for_mysql(&self, start: &[u8]) -> bool {
+        let named = start.trim_ascii_start().strip_prefix(b"@");
+        let name = named.and_then(|rest| rest.split(u8::is_ascii_whitespace).next()).unwrap_or(self.default.as_bytes());
+        self.mysql.iter().any(|it| it.as_bytes() == name)
     }
 
     pub fn in_transaction(&self) -> bool {
@@ -178,8 +191,8 @@ impl GlobalShell {
         match self.open.take() {
             Some(Open::Going(transaction)) => {
                 let id = transaction.id().to_owned();
-                match transaction.commit().await {
-                    Ok(protocol) => Reply::Committed { transaction: id, protocol },
+                match transaction.commit_and_report().await {
+                    Ok(committed) => Reply::Committed(committed),
                     Err(error) => Reply::Failed { transaction: Some(id), error },
                 }
             }

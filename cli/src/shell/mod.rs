@@ -12,7 +12,7 @@ use std::process::ExitCode;
 use anyhow::{Context, Result};
 use tokio::signal::unix::{Signal, SignalKind, signal};
 use tokio::sync::mpsc;
-use unanim_client::{Error, Protocol};
+use unanim_client::{Committed, Error};
 
 use self::global::GlobalShell;
 pub use self::print::Printer;
@@ -31,10 +31,7 @@ pub enum Reply {
     Begun {
         transaction: String,
     },
-    Committed {
-        transaction: String,
-        protocol: Protocol,
-    },
+    Committed(Committed),
     RolledBack {
         transaction: String,
     },
@@ -75,6 +72,10 @@ impl Target {
                 async { shell.execute(&statement?, printer, cancel).await }.await.unwrap_or_else(Reply::from)
             }
         }
+    }
+
+    fn is_for_mysql(&self, start: &[u8]) -> bool {
+        matches!(self, Self::Coordinator(shell) if shell.is_for_mysql(start))
     }
 
     fn in_transaction(&self) -> bool {
@@ -139,8 +140,10 @@ impl Shell {
                 }
             };
             let Some(chunk) = chunk else { break };
-            for statement in chunk.into_iter().filter_map(|byte| splitter.push(byte)) {
-                if !self.run_one(statement).await? {
+            for byte in chunk {
+                if let Some(statement) = splitter.push(byte, |start| self.target.is_for_mysql(start))
+                    && !self.run_one(statement).await?
+                {
                     return Ok(false);
                 }
             }

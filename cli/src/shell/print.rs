@@ -95,7 +95,8 @@ fn print_text(reply: &Reply) -> io::Result<()> {
         Reply::Ran { affected: Some(affected) } => say(format_args!("{} affected", count(*affected))),
         Reply::Ran { affected: None } | Reply::Done => say("OK"),
         Reply::Begun { transaction } => say(format_args!("began {transaction}")),
-        Reply::Committed { protocol, .. } => say(format_args!("committed ({protocol})")),
+        Reply::Committed(it) if it.pending.is_empty() => say(format_args!("committed ({})", it.protocol)),
+        Reply::Committed(it) => say(format_args!("committed ({}), pending on {}", it.protocol, it.pending.join(", "))),
         Reply::RolledBack { .. } => say("rolled back"),
         Reply::Failed { error, .. } => {
             complain(format_args!("error {}: {}", error.sqlstate(), error.message()));
@@ -109,12 +110,18 @@ fn json_reply(reply: &Reply) -> serde_json::Value {
         Reply::Ran { affected: Some(count) } => json!({"ok": true, "affected": count}),
         Reply::Ran { affected: None } | Reply::Done => json!({"ok": true}),
         Reply::Begun { transaction } => json!({"ok": true, "transaction": transaction}),
-        Reply::Committed { transaction, protocol } => json!({
-            "ok": true,
-            "transaction": transaction,
-            "outcome": Outcome::Committed.to_string(),
-            "protocol": protocol.to_string(),
-        }),
+        Reply::Committed(committed) => {
+            let mut reply = json!({
+                "ok": true,
+                "transaction": committed.id,
+                "outcome": Outcome::Committed.to_string(),
+                "protocol": committed.protocol.to_string(),
+            });
+            if !committed.pending.is_empty() {
+                reply["pending"] = json!(committed.pending);
+            }
+            reply
+        }
         Reply::RolledBack { transaction } => {
             json!({"ok": true, "transaction": transaction, "outcome": Outcome::RolledBack.to_string()})
         }
@@ -134,6 +141,9 @@ fn json_reply(reply: &Reply) -> serde_json::Value {
             if let Some(resource) = error.resource() {
                 reply["error"]["resource"] = json!(resource);
             }
+            if let Some(code) = error.native_code() {
+                reply["error"]["native_code"] = json!(code);
+            }
             reply
         }
     }
@@ -144,6 +154,7 @@ fn json_value(value: &Value) -> serde_json::Value {
         Value::Null => json!(null),
         Value::Boolean(boolean) => json!(boolean),
         Value::Integer(integer) => json!(integer),
+        Value::Unsigned(integer) => json!(integer),
         // By way of its digits, or 0.1 would come out as 0.10000000149011612.
         Value::Real(float) if float.is_finite() => json!(float.to_string().parse::<f64>().ok()),
         Value::Double(float) if float.is_finite() => json!(float),

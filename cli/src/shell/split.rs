@@ -1,6 +1,7 @@
 //! Cuts a stream of bytes into statements, as soon as each one's semicolon has been read.
 //!
-//! It follows PostgreSQL's rules for quotes, dollar quotes and nested comments. Comments become spaces.
+//! It follows the rules for quotes and comments of PostgreSQL, or of MySQL if the statement goes there. Comments become
+//! spaces, but for those that MySQL runs or takes as hints.
 
 use unanim_proto::{Error, SqlState};
 
@@ -27,6 +28,11 @@ enum Within {
     LineComment,
     BlockComment {
         depth: usize,
+        nests: bool,
+    },
+    /// After `/*` or `/*M` in MySQL, where the next byte tells whether it is a comment.
+    MaybeComment {
+        from: usize,
     },
 }
 
@@ -41,6 +47,8 @@ pub struct Splitter {
     /// Where a `$` stands that may yet open a dollar quote.
     dollar: Option<usize>,
     too_long: bool,
+    /// Known once the statement's first word has been read.
+    is_mysql: Option<bool>,
 }
 
 fn is_word(byte: u8) -> bool {
@@ -53,8 +61,18 @@ impl Splitter {
         !self.text.trim_ascii().is_empty() || matches!(self.within, Within::BlockComment { .. })
     }
 
-    /// Returns a statement if this byte ends one.
-    pub fn push(&mut self, byte: u8) -> Option<Result<String, Error>> {
+    /// Returns a statement if this byte ends one. `is_for_mysql` is asked with the text so far.
+    pub fn push(&mut self, byte: u8, is_for_mysql: impl Fn(&[u8]) -> bool) -> Option<Result<String, Error>> {
+        if let Within::MaybeComment { from } = self.within {
+            match (self.previous, byte) {
+                (b'*', b'M') => {}
+                (_, b'!') | (b'*', b'+') => self.within = Within::Code,
+                _ => {
+                    self.text[from..].fill(b' ');
+                    (self.within, self.previous) = (Within::BlockComment { depth: 1, nests: false }, b' ');
+                }
+            }
+        }
         if matches!(self.within, Within::Code) && byte == b';' {
             return self.finish();
         }
@@ -65,7 +83,15 @@ impl Splitter {
         let is_comment = matches!(self.within, Within::LineComment | Within::BlockComment { .. });
         self.text.push(if is_comment && byte != b'\n' { b' ' } else { byte });
         match &mut self.within {
-            Within::Code => self.read_code(previous, byte),
+            Within::Code => {
+                // Only these bytes can mean something else there.
+                let differs = b"'\"#-*$".contains(&byte) || (previous == b'-' && byte <= b' ');
+                let is_mysql = differs && self.is_mysql.unwrap_or_else(|| is_for_mysql(&self.text));
+                if self.is_mysql.is_none() && byte <= b' ' && is_word(previous) {
+                    self.is_mysql = Some(is_for_mysql(&self.text));
+                }
+                if is_mysql { self.read_mysql_code(previous, byte) } else { self.read_code(previous, byte) }
+            }
             Within::Quotes { escaped: escaped @ true, .. } => *escaped = false,
             Within::Quotes { escapes: true, escaped, .. } if byte == b'\\' => *escaped = true,
             Within::Quotes { quote, escapes, .. } if byte == *quote => {
@@ -73,7 +99,9 @@ impl Splitter {
             }
             Within::Dollars { tag, from } if self.text[*from..].ends_with(tag) => self.within = Within::Code,
             Within::LineComment if matches!(byte, b'\n' | b'\r') => self.within = Within::Code,
-            Within::BlockComment { depth } if matches!(&[previous, byte], b"/*" | b"*/") => {
+            Within::BlockComment { depth, nests }
+                if [previous, byte] == *b"*/" || (*nests && [previous, byte] == *b"/*") =>
+            {
                 *depth = if byte == b'*' { *depth + 1 } else { *depth - 1 };
                 self.previous = b' ';
                 if *depth == 0 {
@@ -85,6 +113,22 @@ impl Splitter {
         None
     }
 
+    fn read_mysql_code(&mut self, previous: u8, byte: u8) {
+        let end = self.text.len();
+        let comment = match byte {
+            b'#' => 1,
+            ..=b' ' if self.text[..end - 1].ends_with(b"--") => 3,
+            _ => 0,
+        };
+        self.text[end - comment..].fill(b' ');
+        self.within = match (previous, byte) {
+            _ if comment > 0 && !matches!(byte, b'\n' | b'\r') => Within::LineComment,
+            (b'/', b'*') => Within::MaybeComment { from: end.saturating_sub(2) },
+            (_, b'\'' | b'"') => Within::Quotes { quote: byte, escapes: true, escaped: false },
+            _ => Within::Code,
+        };
+    }
+
     fn read_code(&mut self, previous: u8, byte: u8) {
         let (end, dollar) = (self.text.len(), self.dollar.take());
         let word_before = |at: usize| self.text[..at].last().is_some_and(|&it| is_word(it) || it == b'$');
@@ -92,7 +136,8 @@ impl Splitter {
             (b'-', b'-') | (b'/', b'*') => {
                 self.text[end.saturating_sub(2)..].fill(b' ');
                 self.previous = b' ';
-                self.within = if byte == b'-' { Within::LineComment } else { Within::BlockComment { depth: 1 } };
+                self.within =
+                    if byte == b'-' { Within::LineComment } else { Within::BlockComment { depth: 1, nests: true } };
             }
             (_, b'\'' | b'"' | b'`') => {
                 let prefixed = matches!(previous, b'e' | b'E') && !word_before(end.saturating_sub(2));
@@ -119,8 +164,11 @@ impl Splitter {
             *from = 0;
             tag.len() - 1
         } else {
-            2
+            3
         };
+        if let Within::MaybeComment { from } = &mut self.within {
+            *from = 0;
+        }
         self.text.drain(..self.text.len() - kept);
         (self.dollar, self.too_long) = (None, true);
     }
@@ -132,7 +180,7 @@ impl Splitter {
             let message = format!("the statement is longer than {} MiB", STATEMENT_BYTES_MAX >> 20);
             return Some(Err(Error::new(SqlState::LIMIT_EXCEEDED, message)));
         }
-        if matches!(within, Within::BlockComment { .. }) {
+        if matches!(within, Within::BlockComment { .. } | Within::MaybeComment { .. }) {
             return Some(Err(Error::new(SqlState::SYNTAX, "a comment is not closed")));
         }
         let text = Some(text.trim_ascii()).filter(|text| !text.is_empty())?;
@@ -151,7 +199,8 @@ mod tests {
 
     fn split(script: impl AsRef<[u8]>) -> Vec<String> {
         let mut splitter = Splitter::default();
-        let mut statements: Vec<_> = script.as_ref().iter().filter_map(|&byte| splitter.push(byte)).collect();
+        let is_for_mysql = |start: &[u8]| start.trim_ascii_start().starts_with(b"@my");
+        let mut statements: Vec<_> = script.as_ref().iter().filter_map(|&it| splitter.push(it, is_for_mysql)).collect();
         statements.extend(splitter.finish());
         statements.into_iter().map(|it| it.unwrap_or_else(|error| error.sqlstate().to_string())).collect()
     }
@@ -171,6 +220,17 @@ mod tests {
         for statement in statements {
             assert_eq!(split(format!("{statement}; next")), [statement, "next"]);
         }
+    }
+
+    #[test]
+    fn a_statement_for_mysql_follows_its_rules() {
+        for statement in [r#"@my 'it\'s;' "\";" `\` $a$"#, "@my a--1 /*!50000 b */ /*M! c */ /*+ d */"] {
+            assert_eq!(split(format!("{statement}; next '\\'")), [statement, r"next '\'"]);
+        }
+        assert_eq!(
+            split("@my a #;'\nb -- ;\nc/*M/*;*/d/**/e--\nf; g # h"),
+            ["@my a    \nb     \nc        d    e   f", "g # h"]
+        );
     }
 
     #[test]

@@ -112,6 +112,15 @@ impl LocalLog {
         self.sync(self.append(event)).await
     }
 
+    fn recorded(&self, id: TransactionId, ending: Option<Ending>) -> Recorded {
+        match ending {
+            Some(ending) => Recorded::Ended(ending),
+            // Read last, so that it covers a record that expired just now.
+            None if id.time() <= self.shared.state.lock().horizon() => Recorded::Expired,
+            None => Recorded::Nothing,
+        }
+    }
+
     async fn ask_index<T: Send + 'static>(
         &self,
         question: impl FnOnce(&dyn OutcomeIndex) -> std::io::Result<T> + Send + 'static,
@@ -234,12 +243,22 @@ impl DecisionLog for LocalLog {
         if let Some(ending) = in_memory {
             return self.sync(self.shared.wal.end()).await.map(|()| Recorded::Ended(ending));
         }
-        Ok(match self.ask_index(move |index| index.get(id)).await?.or(pending) {
-            Some(ending) => Recorded::Ended(ending),
-            // Read last, so that it covers a record that expired just now.
-            None if id.time() <= self.shared.state.lock().horizon() => Recorded::Expired,
-            None => Recorded::Nothing,
-        })
+        let ending = self.ask_index(move |index| index.get(id)).await?.or(pending);
+        Ok(self.recorded(id, ending))
+    }
+
+    async fn look_up_all(&self, ids: Vec<TransactionId>) -> Result<Vec<Recorded>> {
+        let in_memory: Vec<_> = {
+            let mut state = self.shared.state.lock();
+            state.log_endings(&self.shared.wal);
+            ids.into_iter().map(|id| (id, state.find(id).or_else(|| state.find_pending(id)))).collect()
+        };
+        self.sync(self.shared.wal.end()).await?;
+        let found = self.ask_index(move |index| {
+            let find = |(id, ending): (_, Option<_>)| Ok((id, if ending.is_some() { ending } else { index.get(id)? }));
+            in_memory.into_iter().map(find).collect::<std::io::Result<Vec<_>>>()
+        });
+        Ok(found.await?.into_iter().map(|(id, ending)| self.recorded(id, ending)).collect())
     }
 
     async fn look_up_key(&self, key: &str) -> Result<Option<TransactionId>> {

@@ -91,6 +91,9 @@ pub trait DecisionLog: Send + Sync + 'static {
 
     async fn look_up(&self, id: TransactionId) -> Result<Recorded>;
 
+    /// [`Self::look_up`] for many. It also makes every earlier [`Self::retire`] and [`Self::note`] durable.
+    async fn look_up_all(&self, ids: Vec<TransactionId>) -> Result<Vec<Recorded>>;
+
     /// The transaction that committed with an idempotency key.
     async fn look_up_key(&self, key: &str) -> Result<Option<TransactionId>>;
 

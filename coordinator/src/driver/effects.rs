@@ -4,9 +4,9 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use futures_util::FutureExt;
-use tokio::time::{sleep, timeout};
+use tokio::time::{Instant, sleep, timeout};
 use unanim_host::Timestamp;
-use unanim_proto::{Error, SqlState, Xid};
+use unanim_proto::{Error, Outcome, SqlState, Xid};
 
 use super::{Driver, Event};
 use crate::protocol::{Effect, Input, Success, Vote, Voter};
@@ -18,6 +18,9 @@ const RETRY_AFTER: Duration = Duration::from_millis(200);
 
 /// How long a client waits to hear that its locks are gone. The rollback is certain either way.
 const ROLLBACK_WAIT: Duration = Duration::from_secs(1);
+
+/// How long a client waits for phase two, where it has to. That is enough to get over one lost connection.
+const PHASE_TWO_WAIT: Duration = Duration::from_secs(3);
 
 impl Driver {
     pub(super) fn carry_out(&mut self, effect: Effect) {
@@ -51,6 +54,8 @@ impl Driver {
                 self.expect(async move { Input::Decided(coordinator.log.decide(decision).await) });
             }
             Effect::Deliver { voter, timestamp, after } => self.deliver(voter, timestamp, after),
+            Effect::Wait => self.answer_by = Some(Instant::now() + PHASE_TWO_WAIT),
+            Effect::Overdue(voter, timestamp) => coordinator.overdue.add(id, &voter, timestamp),
             Effect::Release(resource, timestamp) => {
                 self.send_once(self.ask(&resource, move |to, xid| async move { to.commit(xid, timestamp, &[]).await }));
             }
@@ -67,13 +72,25 @@ impl Driver {
                 coordinator.log.note(id, commit);
                 self.update_entry(|owned| owned.stage = Stage::Over);
             }
-            Effect::Answer(answer @ Ok(Success::Committed(_))) => drop(self.commit.take().map(|it| it.send(answer))),
-            Effect::Answer(refusal) => self.refusal = Some(refusal),
+            Effect::Answer(answer) => self.answer(answer),
             Effect::Retire => {
                 coordinator.log.retire(id);
                 self.update_entry(|owned| owned.stage = Stage::Over);
             }
         }
+    }
+
+    fn answer(&mut self, mut answer: Result<Success>) {
+        self.update_entry(|owned| owned.is_answered = true);
+        if matches!(answer, Err(_) | Ok(Success::RepeatOf(_))) {
+            self.refusal = Some(answer);
+            return;
+        }
+        if self.answer_by.take().is_some() && self.coordinator.log.mixed().contains_key(&self.id) {
+            let message = "committed, but somebody had rolled one of its branches back";
+            answer = Err(Error::new(SqlState::XA_MIXED, message).with_outcome(Outcome::Mixed));
+        }
+        self.commit.take().map(|client| client.send(answer));
     }
 
     fn deliver(&mut self, voter: Voter, timestamp: Timestamp, after: Option<Error>) {

@@ -13,12 +13,13 @@ use futures_util::{FutureExt, StreamExt, TryFutureExt};
 use tokio::sync::{mpsc, oneshot};
 use tokio::time::{Instant, Sleep, sleep_until};
 use tokio_util::sync::CancellationToken;
-use unanim_proto::{Error, Outcome, SqlState, v1};
+use unanim_host::Timestamp;
+use unanim_proto::{Error, Outcome, SqlState, Xid, v1};
 use unanim_rpc::Parts;
 
 use crate::participants::{Executed, Work};
-use crate::protocol::{Admitted, Input, Progress, Success, Transaction};
-use crate::{Coordinator, Decision, ResourceName, Result, TransactionId};
+use crate::protocol::{Admitted, Input, PhaseTwo, Progress, Success, Transaction};
+use crate::{Coordinator, Decision, Participant, ResourceName, Result, TransactionId};
 
 /// How long a transaction that timed out is remembered, so that its client can be told why.
 const REMEMBER_FOR: Duration = Duration::from_secs(300);
@@ -43,6 +44,8 @@ pub enum Command {
 pub enum Step {
     Execute { resource: String, statement: v1::Statement, parts: Parts },
     Savepoint(v1::SavepointAction, String),
+    Enlist { resource: String, kind: v1::DatabaseKind, script: oneshot::Sender<v1::EnlistResponse> },
+    Vet { resource: String },
 }
 
 /// How a call ended.
@@ -63,6 +66,8 @@ pub struct Driver {
     waiting: VecDeque<(Step, Reply)>,
     running: Option<Reply>,
     commit: Option<oneshot::Sender<Result<Success>>>,
+    /// While the client waits for phase two, when that ends.
+    answer_by: Option<Instant>,
     /// Dropped with the driver, which tells the client that its rollback is done.
     rollback: Option<oneshot::Sender<()>>,
     /// The answer to a commit that did not happen, held back while its branches are rolled back.
@@ -87,6 +92,7 @@ impl Driver {
             waiting,
             running,
             commit,
+            answer_by: None,
             rollback,
             refusal,
         }
@@ -186,6 +192,7 @@ impl Driver {
                     None => break,
                 },
                 Some(()) = timer => self.time_out(),
+                Some(()) = OptionFuture::from(self.answer_by.map(sleep_until)) => self.handle(Input::Waited),
             }
         }
         // One that is in doubt stays owned, or recovery would presume it aborted.
@@ -194,7 +201,7 @@ impl Driver {
         }
         if let Some((client, mut refusal)) = self.commit.zip(self.refusal) {
             if self.coordinator.log.mixed().contains_key(&self.id) {
-                let message = "rolled back, but an operator had committed one of its branches";
+                let message = "rolled back, but one of its branches had committed";
                 refusal = Err(Error::new(SqlState::XA_MIXED, message).with_outcome(Outcome::Mixed));
             }
             let _ = client.send(refusal);
@@ -210,12 +217,27 @@ impl Driver {
     fn start(&mut self, step: Step, options: &mut v1::BranchOptions) -> Result<()> {
         match step {
             Step::Execute { resource, statement, parts } => {
-                let resource = self.coordinator.resource(&resource).map(|(name, _)| name.clone());
-                let Admitted { resource, starts_branch, savepoints } = self.machine.start_statement(resource)?;
+                let resource = self.name(&resource);
+                let Admitted { resource, starts_branch, is_alone, savepoints } =
+                    self.machine.start_statement(resource)?;
                 if options.snapshot == 0 {
                     options.snapshot = self.coordinator.clock.tick();
                 }
-                self.execute(resource, Work { start: starts_branch.then_some(*options), savepoints, statement }, parts);
+                let work = Work { start: starts_branch.then_some(*options), is_alone, savepoints, statement };
+                self.execute(resource, starts_branch, async move |to, xid, now| {
+                    to.execute(xid, work, parts, now).await
+                });
+            }
+            Step::Enlist { resource, kind, script } => {
+                let (resource, options) = (self.machine.enlist(self.name(&resource), false)?, *options);
+                self.execute(resource, true, async move |to, xid, _| {
+                    let _ = script.send(to.enlist(xid, kind, options).await?);
+                    Ok(enlisted(PhaseTwo::Awaited))
+                });
+            }
+            Step::Vet { resource } => {
+                let resource = self.machine.enlist(self.name(&resource), true)?;
+                self.execute(resource, false, async move |to, xid, _| to.vet(xid).await.map(enlisted));
             }
             Step::Savepoint(v1::SavepointAction::Unspecified, name) => self.machine.set_savepoint(name)?,
             Step::Savepoint(v1::SavepointAction::Release, name) => self.machine.release_savepoint(&name)?,
@@ -232,16 +254,25 @@ impl Driver {
         Ok(())
     }
 
-    fn execute(&mut self, resource: ResourceName, work: Work, parts: Parts) {
-        if work.start.is_some() {
+    fn name(&self, resource: &str) -> Result<ResourceName> {
+        self.coordinator.resource(resource).map(|(name, _)| name.clone())
+    }
+
+    fn execute<F: Future<Output = Result<Executed>> + Send + 'static>(
+        &mut self,
+        resource: ResourceName,
+        starts_branch: bool,
+        call: impl FnOnce(Arc<dyn Participant>, Xid, Timestamp) -> F + Send + 'static,
+    ) {
+        if starts_branch {
             self.update_entry(|owned| owned.resources.push(resource.clone()));
         }
         let (coordinator, name) = (self.coordinator.clone(), resource.clone());
         let call = self.ask(&resource, move |to, xid| async move {
-            if work.start.is_some() {
+            if starts_branch {
                 coordinator.deliver_overdue(&name).await?;
             }
-            let executed = to.execute(xid, work, parts, coordinator.clock.tick()).await?;
+            let executed = call(to, xid, coordinator.clock.tick()).await?;
             coordinator.observe(executed.clock).map(|()| executed)
         });
         self.calls.push(call.map(|executed| Event::Executed(resource, executed)).boxed());
@@ -249,8 +280,8 @@ impl Driver {
 
     fn on_event(&mut self, event: Event) {
         let (input, result) = match event {
-            Event::Executed(resource, Ok(Executed { result, wrote, identity, .. })) => {
-                let progress = Progress { wrote, commits_alone: !identity.is_empty() };
+            Event::Executed(resource, Ok(Executed { result, wrote, identity, phase_two, .. })) => {
+                let progress = Progress { wrote, commits_alone: !identity.is_empty(), phase_two };
                 self.identities.insert(resource.clone(), identity);
                 (Input::Executed(resource, Ok(progress)), Ok(result))
             }
@@ -266,4 +297,9 @@ impl Driver {
     fn handle(&mut self, input: Input) {
         self.machine.handle(input).into_iter().for_each(|effect| self.carry_out(effect));
     }
+}
+
+/// We see nothing of what an enlisted connection does, so its branch always prepares.
+fn enlisted(phase_two: PhaseTwo) -> Executed {
+    Executed { result: v1::StatementResult::default(), wrote: true, identity: Vec::new(), phase_two, clock: 0 }
 }

@@ -1,6 +1,9 @@
 //! The databases that take part in transactions, behind one trait.
 
+mod database;
+mod mysql;
 mod node;
+mod postgres;
 
 use std::ops::RangeInclusive;
 use std::sync::Arc;
@@ -11,14 +14,17 @@ use unanim_host::Timestamp;
 use unanim_proto::{Error, SqlState, Xid, v1};
 use unanim_rpc::{GrpcConnector, Parts};
 
+use self::database::{Database, Url};
 pub use self::node::NodeParticipant;
-use crate::Result;
-use crate::protocol::Vote;
+use crate::protocol::{PhaseTwo, Vote};
+use crate::{ResourceName, Result};
 
 /// A statement for a branch.
 pub struct Work {
     /// If set, the branch is started first.
     pub start: Option<v1::BranchOptions>,
+    /// Whether the transaction has no branch elsewhere, and so holds nothing that others could wait for.
+    pub is_alone: bool,
     /// Unless empty, the numbers of all savepoints. Those that are new to the branch are set first.
     pub savepoints: Vec<u64>,
     pub statement: v1::Statement,
@@ -31,6 +37,7 @@ pub struct Executed {
     pub wrote: bool,
     /// The database's identity. Empty if it cannot say later whether it committed in one phase.
     pub identity: Vec<u8>,
+    pub phase_two: PhaseTwo,
     pub clock: Timestamp,
 }
 
@@ -40,6 +47,13 @@ pub struct Scan {
     /// As in [`Executed`].
     pub identity: Vec<u8>,
     pub clock: Timestamp,
+    pub findings: Vec<v1::Finding>,
+}
+
+/// A branch's proof that it has committed, in a database that would not remember that by itself.
+pub struct Receipt {
+    pub xid: Xid,
+    pub is_one_phase: bool,
 }
 
 /// A resource manager, as the coordinator sees it.
@@ -81,6 +95,7 @@ pub trait Participant: Send + Sync + 'static {
 
     /// Succeeds once the commit is durable, whether by this call or an earlier one. If `identity` is not empty, it
     /// fails unless the database is still the one that voted. It also releases a branch that voted read-only.
+    /// XA100 says that the branch is gone and has no receipt.
     async fn commit(&self, xid: Xid, timestamp: Timestamp, identity: &[u8]) -> Result<()>;
 
     /// Rolls the branch back from any state, and stops its statement. It succeeds if there is no such branch.
@@ -99,18 +114,55 @@ pub trait Participant: Send + Sync + 'static {
 
     /// Completes when contact is lost, after which the participant may have restarted.
     async fn lost(&self);
+
+    /// Whether a reader waits for the prepared rows that it meets. If not, it can miss a commit that is decided.
+    fn holds_readers(&self) -> bool {
+        true
+    }
+
+    /// What is amiss in its setup. It changes nothing.
+    async fn check(&self) -> Result<Vec<v1::Finding>> {
+        self.recover().await.map(|scan| scan.findings)
+    }
+
+    /// Some of the receipts whose gtrid starts with `prefix`, in order, and later than `after`. None means no more.
+    async fn receipts(&self, _prefix: &str, _after: Option<&Xid>) -> Result<Vec<Receipt>> {
+        Ok(Vec::new())
+    }
+
+    async fn discard_receipts(&self, _branches: &[Xid]) -> Result<()> {
+        Ok(())
+    }
+
+    /// Makes a branch for a connection of the client's own, and says what the client must run on that.
+    async fn enlist(&self, _xid: Xid, _kind: v1::DatabaseKind, _: v1::BranchOptions) -> Result<v1::EnlistResponse> {
+        Err(cannot_enlist())
+    }
+
+    /// Checks that the client has started that branch, and that we could finish it.
+    async fn vet(&self, _xid: Xid) -> Result<PhaseTwo> {
+        Err(cannot_enlist())
+    }
 }
 
-/// The participant that a resource URL names. It connects when first used.
-pub fn connect(url: &str) -> Result<Arc<dyn Participant>> {
-    // The rest of a URL that we cannot use may hold a password, so only its scheme is shown.
-    match url.split_once("://") {
-        Some(("unanim", address)) if !address.contains('@') => {
-            Ok(Arc::new(NodeParticipant::new(GrpcConnector::new(address)?)))
+fn cannot_enlist() -> Error {
+    Error::new(SqlState::NOT_SUPPORTED, "only a connection to PostgreSQL, MySQL or MariaDB can be enlisted")
+}
+
+/// The participant that a resource's URL names. It connects when first used.
+pub fn connect(name: &ResourceName, url: &str) -> Result<Arc<dyn Participant>> {
+    let forms = "unanim://HOST:PORT, postgres://USER@HOST/DATABASE or mysql://USER@HOST/DATABASE";
+    let (scheme, rest) = url.split_once("://").unwrap_or_default();
+    // Also as JDBC and SQLAlchemy spell it.
+    let scheme = scheme.trim_start_matches("jdbc:").split('+').next().unwrap_or_default().to_ascii_lowercase();
+    match scheme.as_str() {
+        "unanim" if !rest.contains('@') => Ok(Arc::new(NodeParticipant::new(GrpcConnector::new(rest)?))),
+        "postgres" | "postgresql" => Ok(Database::new::<postgres::Postgres>(name, Url::parse(rest)?)?),
+        "mysql" | "mariadb" => Ok(Database::new::<mysql::Mysql>(name, Url::parse(rest)?)?),
+        // A URL that we cannot use may hold a password anywhere, so at most its scheme is shown.
+        other if !matches!(other, "" | "unanim") && other.bytes().all(|it| it.is_ascii_alphanumeric()) => {
+            Err(Error::new(SqlState::NOT_SUPPORTED, format!("{other}:// is not supported; use {forms}")))
         }
-        Some((scheme, _)) if scheme != "unanim" => {
-            Err(Error::new(SqlState::NOT_SUPPORTED, format!("{scheme}:// is not supported; use unanim://HOST:PORT")))
-        }
-        _ => Err(Error::new(SqlState::INVALID_ARGUMENT, "a resource's URL has the form unanim://HOST:PORT")),
+        _ => Err(Error::new(SqlState::INVALID_ARGUMENT, format!("a resource's URL has the form {forms}"))),
     }
 }

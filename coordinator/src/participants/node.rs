@@ -10,7 +10,7 @@ use unanim_rpc::{CallError, Connector, Link, NodeApi, Parts};
 
 use super::{Executed, Participant, Scan, Work};
 use crate::Result;
-use crate::protocol::Vote;
+use crate::protocol::{PhaseTwo, Vote};
 
 pub struct NodeParticipant {
     link: Link<NodeApi>,
@@ -43,12 +43,18 @@ impl Participant for NodeParticipant {
     }
 
     async fn execute(&self, xid: Xid, work: Work, parts: Parts, clock: Timestamp) -> Result<Executed> {
-        let Work { start, savepoints, statement } = work;
+        let Work { start, savepoints, statement, .. } = work;
         let request =
             v1::XaExecuteRequest { xid: Some(xid.into()), start, statement: Some(statement), clock, savepoints };
         let v1::XaExecuteResponse { result, wrote, node, clock } =
             self.link.relay(request, &parts).await.map_err(|error| branch_lost(error.into()))?;
-        Ok(Executed { result: result.unwrap_or_default(), wrote, identity: node, clock })
+        Ok(Executed {
+            result: result.unwrap_or_default(),
+            wrote,
+            identity: node,
+            phase_two: PhaseTwo::Unnoticed,
+            clock,
+        })
     }
 
     async fn roll_back_to(&self, xid: Xid, savepoint: u64) -> Result<bool> {
@@ -106,7 +112,8 @@ impl Participant for NodeParticipant {
     async fn recover(&self) -> Result<Scan> {
         let v1::XaRecoverResponse { branches, node, clock } = self.link.call(v1::XaRecoverRequest {}).await?;
         let branch = |it: v1::RecoveredBranch| Ok((Xid::from_message(it.xid.clone())?, it.state()));
-        Ok(Scan { branches: branches.into_iter().map(branch).collect::<Result<_>>()?, identity: node, clock })
+        let branches = branches.into_iter().map(branch).collect::<Result<_>>()?;
+        Ok(Scan { branches, identity: node, clock, findings: Vec::new() })
     }
 
     async fn waits(&self, unless_version: Option<u64>) -> Result<v1::WaitsResponse> {

@@ -16,7 +16,7 @@ use std::ops::RangeInclusive;
 use unanim_host::Timestamp;
 use unanim_proto::{Error, Outcome, SqlState};
 
-use super::statements::{Branch, Progress, Savepoints};
+use super::statements::{Branch, PhaseTwo, Progress, Savepoints};
 use crate::{ResourceName, TransactionId};
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -26,9 +26,11 @@ pub enum Protocol {
     TwoPhase,
 }
 
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+#[derive(Debug, Clone, PartialEq, Eq)]
 pub enum Success {
     Committed(Protocol),
+    /// It has committed in two phases, but the readers of these resources do not see that yet.
+    Pending(Vec<ResourceName>),
     /// It rolled back, because this one has committed with the same idempotency key.
     RepeatOf(TransactionId),
 }
@@ -65,6 +67,8 @@ pub enum Input {
     /// The decision's sync finished, or the transaction that has its idempotency key came first.
     Decided(Result<Option<TransactionId>, Error>),
     Delivered(Voter, Result<(), Error>),
+    /// The client has waited long enough for phase two.
+    Waited,
 }
 
 #[derive(Debug, Clone, PartialEq, Eq)]
@@ -80,6 +84,10 @@ pub enum Effect {
         timestamp: Timestamp,
         after: Option<Error>,
     },
+    /// Start the timer for [`Input::Waited`].
+    Wait,
+    /// The client is about to hear of a commit that this branch has yet to apply.
+    Overdue(Voter, Timestamp),
     /// Let a branch that only read give up its locks. It needs no answer.
     Release(ResourceName, Timestamp),
     /// Give up on all calls in progress, fail the running statement with this error, and roll these branches back.
@@ -114,7 +122,8 @@ pub(super) enum Phase {
     Deciding,
     /// There is no deadline here: phase two is tried until it succeeds.
     Committing {
-        unacknowledged: BTreeSet<ResourceName>,
+        unacknowledged: Vec<Voter>,
+        client_waits: bool,
     },
     /// The log failed under the decision. Only reading it after a restart can tell the outcome.
     InDoubt,
@@ -145,7 +154,7 @@ impl Transaction {
     /// Takes up a decision that the log holds and has not retired.
     pub fn resume(timestamp: Timestamp, prepared: Vec<Voter>) -> (Self, Vec<Effect>) {
         let mut transaction = Self { prepared, timestamp, ..Self::begin(false) };
-        let effects = transaction.deliver();
+        let effects = transaction.deliver(false).into_iter().chain(transaction.retire()).collect();
         (transaction, effects)
     }
 
@@ -238,9 +247,10 @@ impl Transaction {
             (Phase::CommittingAlone(_), Input::CommittedAlone(Err(cause))) => self.refuse_commit(cause),
 
             (Phase::Deciding, Input::Decided(Ok(None))) => {
-                // The client need not wait for phase two, because whoever reads a prepared row does.
-                let mut effects = self.deliver();
-                effects.extend(self.succeed(Protocol::TwoPhase));
+                let mut effects = self.deliver(true);
+                effects.extend(self.release_readers());
+                effects.extend(self.answer(false).unwrap_or_else(|| vec![Effect::Wait]));
+                effects.extend(self.retire());
                 effects
             }
             (Phase::Deciding, Input::Decided(Ok(Some(first)))) => {
@@ -257,14 +267,11 @@ impl Transaction {
             (Phase::Committing { .. }, Input::Delivered(voter, Err(cause))) => {
                 vec![Effect::Deliver { voter, timestamp: self.timestamp, after: Some(cause) }]
             }
-            (Phase::Committing { unacknowledged }, Input::Delivered(voter, Ok(()))) => {
-                unacknowledged.remove(&voter.resource);
-                if !unacknowledged.is_empty() {
-                    return Vec::new();
-                }
-                self.phase = Phase::Done;
-                vec![Effect::Retire]
+            (Phase::Committing { unacknowledged, .. }, Input::Delivered(voter, Ok(()))) => {
+                unacknowledged.retain(|it| *it != voter);
+                self.answer(false).into_iter().flatten().chain(self.retire()).collect()
             }
+            (Phase::Committing { .. }, Input::Waited) => self.answer(true).unwrap_or_default(),
 
             // Above all, an abort that comes once the decision is being written.
             _ => Vec::new(),
@@ -336,23 +343,43 @@ impl Transaction {
         self.readers.values().copied().min().unwrap_or(Timestamp::MAX)
     }
 
-    fn deliver(&mut self) -> Vec<Effect> {
-        if self.prepared.is_empty() {
-            self.phase = Phase::Done;
-            return vec![Effect::Retire];
-        }
-        self.phase = Phase::Committing { unacknowledged: self.prepared.iter().map(|it| it.resource.clone()).collect() };
+    fn deliver(&mut self, client_waits: bool) -> Vec<Effect> {
+        self.phase = Phase::Committing { unacknowledged: self.prepared.clone(), client_waits };
         self.prepared.drain(..).map(|voter| Effect::Deliver { voter, timestamp: self.timestamp, after: None }).collect()
+    }
+
+    /// Answers a client that waits in phase two, unless there is reason to wait on.
+    fn answer(&mut self, has_waited: bool) -> Option<Vec<Effect>> {
+        let Phase::Committing { unacknowledged, client_waits: client_waits @ true } = &mut self.phase else {
+            return None;
+        };
+        let phase_two = |voter: &Voter| self.branches[&voter.resource].progress.phase_two;
+        if !has_waited && unacknowledged.iter().any(|voter| phase_two(voter) == PhaseTwo::Awaited) {
+            return None;
+        }
+        *client_waits = false;
+        let pending = || unacknowledged.iter().filter(|voter| phase_two(voter) != PhaseTwo::Unnoticed);
+        let names: Vec<_> = pending().map(|voter| voter.resource.clone()).collect();
+        let success = if names.is_empty() { Success::Committed(Protocol::TwoPhase) } else { Success::Pending(names) };
+        let overdue = pending().map(|voter| Effect::Overdue(voter.clone(), self.timestamp));
+        Some(overdue.chain([Effect::Answer(Ok(success))]).collect())
+    }
+
+    fn retire(&mut self) -> Option<Effect> {
+        matches!(&self.phase, Phase::Committing { unacknowledged, .. } if unacknowledged.is_empty()).then(|| {
+            self.phase = Phase::Done;
+            Effect::Retire
+        })
     }
 
     fn end_undecided(&mut self, protocol: Protocol) -> Vec<Effect> {
         self.phase = Phase::Done;
-        [vec![Effect::Note(Some((protocol, self.timestamp)))], self.succeed(protocol)].concat()
+        let (note, answer) = (Effect::Note(Some((protocol, self.timestamp))), Ok(Success::Committed(protocol)));
+        [note].into_iter().chain(self.release_readers()).chain([Effect::Answer(answer)]).collect()
     }
 
-    fn succeed(&self, protocol: Protocol) -> Vec<Effect> {
-        let releases = self.readers.keys().map(|reader| Effect::Release(reader.clone(), self.timestamp));
-        releases.chain([Effect::Answer(Ok(Success::Committed(protocol)))]).collect()
+    fn release_readers(&self) -> impl Iterator<Item = Effect> {
+        self.readers.keys().map(|reader| Effect::Release(reader.clone(), self.timestamp))
     }
 
     fn roll_back(&self, cause: Error) -> Vec<Effect> {
@@ -372,9 +399,10 @@ impl Transaction {
     }
 }
 
-/// Whether the participant has rolled the whole branch back, or may have.
+/// Whether the participant has rolled the whole branch back, or may have, or could not start it.
 fn ends_branch(error: &Error) -> bool {
-    error.sqlstate().ends_transaction() || error.sqlstate() == SqlState::UNREACHABLE
+    error.sqlstate().ends_transaction()
+        || matches!(error.sqlstate(), SqlState::UNREACHABLE | SqlState::TOO_MANY_CONNECTIONS)
 }
 
 fn not_committed(cause: &Error) -> Error {

@@ -10,4 +10,4 @@ mod tests;
 pub use self::commit::{Effect, Input, Protocol, Success, Transaction, Vote, Voter};
 pub use self::deadlock::{Edge, Party, Who, cycles};
 pub use self::recovery::{Finding, Resolution, resolve};
-pub use self::statements::{Admitted, Progress};
+pub use self::statements::{Admitted, PhaseTwo, Progress};

@@ -17,6 +17,19 @@ pub struct Progress {
     pub wrote: bool,
     /// Whether its database can commit in one phase, and say later that it did.
     pub commits_alone: bool,
+    pub phase_two: PhaseTwo,
+}
+
+/// What a branch's phase two means to the client, which must be able to read what it has committed.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
+pub enum PhaseTwo {
+    /// Whoever reads a prepared row waits for it, so the client need not.
+    #[default]
+    Unnoticed,
+    /// Readers see the old rows until it is over.
+    Awaited,
+    /// The same, but it happens on the client's own connection, once the client has its answer.
+    LeftToClient,
 }
 
 #[derive(Debug, Clone, Default)]
@@ -24,6 +37,8 @@ pub struct Branch {
     pub progress: Progress,
     /// It has run a statement since each savepoint up to this number.
     newest_savepoint: u64,
+    /// It is on a connection of the client's own.
+    is_enlisted: bool,
 }
 
 #[derive(Debug, Clone, Default)]
@@ -38,6 +53,8 @@ pub struct Savepoints {
 pub struct Admitted {
     pub resource: ResourceName,
     pub starts_branch: bool,
+    /// Whether the transaction has no branch elsewhere.
+    pub is_alone: bool,
     /// The numbers of all savepoints, if one is new to the branch.
     pub savepoints: Vec<u64>,
 }
@@ -69,11 +86,33 @@ impl Transaction {
             let resource = resource?;
             let starts_branch = !this.branches.contains_key(&resource);
             let (branch, open) = (this.branches.entry(resource.clone()).or_default(), &this.savepoints.open);
+            if branch.is_enlisted {
+                let message = "the transaction has enlisted a connection here, which must run its statements";
+                return Err(Error::new(SqlState::WRONG_STATE, message).at(&resource));
+            }
             let is_behind = open.last().is_some_and(|&(_, newest)| newest > branch.newest_savepoint);
             let savepoints = if is_behind { open.iter().map(|&(_, number)| number).collect() } else { Vec::new() };
             branch.newest_savepoint = this.savepoints.last_number;
             this.phase = Phase::Working { busy: true, failed: None };
-            Ok(Admitted { resource, starts_branch, savepoints })
+            Ok(Admitted { resource, starts_branch, is_alone: this.branches.len() == 1, savepoints })
+        })
+    }
+
+    /// Admits either of the two steps of enlisting a connection. [`super::Input::Executed`] follows.
+    pub fn enlist(&mut self, resource: Result<ResourceName, Error>, is_second: bool) -> Result<ResourceName, Error> {
+        self.admit(|this| {
+            let resource = resource?;
+            let problem = match (this.branches.get(&resource).map(|branch| branch.is_enlisted), is_second) {
+                (None, false) | (Some(true), true) => None,
+                (_, false) => Some("the transaction has a branch here already"),
+                (_, true) => Some("no connection is being enlisted here"),
+            };
+            if let Some(problem) = problem {
+                return Err(Error::new(SqlState::WRONG_STATE, problem).at(&resource));
+            }
+            this.branches.entry(resource.clone()).or_default().is_enlisted = true;
+            this.phase = Phase::Working { busy: true, failed: None };
+            Ok(resource)
         })
     }
 
@@ -104,6 +143,10 @@ impl Transaction {
         }
         self.admit(|this| {
             let index = this.savepoints.find(name)?;
+            if this.branches.values().any(|branch| branch.is_enlisted) {
+                let message = "a savepoint cannot take back what an enlisted connection has done";
+                return Err(Error::new(SqlState::NOT_SUPPORTED, message));
+            }
             let number = this.savepoints.open[index].1;
             this.savepoints.open.truncate(index + 1);
             this.phase = Phase::Working { busy: true, failed: None };

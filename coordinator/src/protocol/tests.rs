@@ -29,7 +29,10 @@ fn after(statements: &[(&str, bool)]) -> Transaction {
     for &(resource, wrote) in statements {
         transaction.start_statement(Ok(name(resource))).unwrap();
         assert_eq!(
-            transaction.handle(Input::Executed(name(resource), Ok(Progress { wrote, commits_alone: true }))),
+            transaction.handle(Input::Executed(
+                name(resource),
+                Ok(Progress { wrote, commits_alone: true, ..Default::default() })
+            )),
             []
         );
     }
@@ -187,4 +190,42 @@ fn a_cycle_blames_its_youngest_and_no_bystander() {
     let mut victims: Vec<_> = cycles(&edges).iter().map(|cycle| cycle[0].wait).collect();
     victims.sort_unstable();
     assert_eq!(victims, [3, 5]);
+}
+
+/// Decided, over a node and two databases whose readers do not wait for prepared rows.
+fn decided_over(phases: [(&str, PhaseTwo); 3]) -> (Transaction, Vec<Effect>) {
+    let mut it = Transaction::begin(false);
+    for (resource, phase_two) in phases {
+        it.start_statement(Ok(name(resource))).unwrap();
+        it.handle(Input::Executed(name(resource), Ok(Progress { wrote: true, commits_alone: true, phase_two })));
+    }
+    it.handle(Input::Commit);
+    phases.iter().for_each(|(resource, _)| drop(it.handle(yes(resource, 7))));
+    let effects = it.handle(Input::Decided(Ok(None)));
+    (it, effects)
+}
+
+#[test]
+fn the_client_waits_for_the_branches_whose_readers_do_not() {
+    let phases = [("a", PhaseTwo::Unnoticed), ("b", PhaseTwo::Awaited), ("c", PhaseTwo::Awaited)];
+    let (mut it, effects) = decided_over(phases);
+    assert_eq!(effects.last(), Some(&Effect::Wait));
+    assert_eq!(it.handle(Input::Delivered(voter("b"), Ok(()))), []);
+
+    let mut impatient = it.clone();
+    let pending = Effect::Answer(Ok(Success::Pending(vec![name("c")])));
+    assert_eq!(impatient.handle(Input::Waited), [Effect::Overdue(voter("c"), 7), pending]);
+    assert_eq!(impatient.handle(Input::Delivered(voter("c"), Ok(()))), []);
+
+    let committed = Effect::Answer(Ok(Success::Committed(Protocol::TwoPhase)));
+    assert_eq!(it.handle(Input::Delivered(voter("c"), Ok(()))), [committed]);
+    assert_eq!(it.handle(Input::Waited), []);
+    assert_eq!(it.handle(Input::Delivered(voter("a"), Ok(()))), [Effect::Retire]);
+}
+
+#[test]
+fn the_client_does_not_wait_for_a_branch_that_waits_for_the_client() {
+    let phases = [("a", PhaseTwo::Unnoticed), ("b", PhaseTwo::LeftToClient), ("c", PhaseTwo::Unnoticed)];
+    let pending = Effect::Answer(Ok(Success::Pending(vec![name("b")])));
+    assert_eq!(decided_over(phases).1[3..], [Effect::Overdue(voter("b"), 7), pending]);
 }

@@ -39,6 +39,10 @@ impl CoordinatorService for Grpc {
         unary(Connection::unary(self.coordinator.clone()), request).await
     }
 
+    async fn enlist(&self, request: Request<v1::EnlistRequest>) -> Reply<v1::EnlistResponse> {
+        unary(Connection::unary(self.coordinator.clone()), request).await
+    }
+
     async fn commit(&self, request: Request<v1::CommitRequest>) -> Reply<v1::CommitResponse> {
         unary(Connection::unary(self.coordinator.clone()), request).await
     }

@@ -9,6 +9,7 @@ use std::sync::Arc;
 
 use futures_util::future::BoxFuture;
 use futures_util::{FutureExt, TryFutureExt};
+use tokio::sync::oneshot;
 use tokio_util::sync::{CancellationToken, DropGuard};
 use unanim_proto::v1::call_request::Request;
 use unanim_proto::v1::call_response::Response;
@@ -79,6 +80,14 @@ impl Connection {
                 let done = coordinator.step(request.token.parse()?, step, cancel)?;
                 done.map_ok(|_| Response::Savepoint(v1::SavepointResponse {})).boxed()
             }
+            Request::Enlist(request) => {
+                let (token, kind, (script, has_script)) = (request.token.parse()?, request.kind(), oneshot::channel());
+                let resource = request.resource;
+                let step =
+                    if request.started { Step::Vet { resource } } else { Step::Enlist { resource, kind, script } };
+                let done = coordinator.step(token, step, cancel)?;
+                done.and_then(async |_| Ok(Response::Enlist(has_script.await.unwrap_or_default()))).boxed()
+            }
             Request::Commit(request) => coordinator.commit(request.token.parse()?)?.map_ok(Response::Commit).boxed(),
             Request::Rollback(request) => coordinator
                 .rollback(request.token.parse()?)?
@@ -99,9 +108,7 @@ impl Connection {
             Request::Forget(request) => Box::pin(async move {
                 coordinator.clear(request.transaction.parse()?).await.map(|()| Response::Forget(v1::ForgetResponse {}))
             }),
-            Request::Status(request) => {
-                async move { Ok(Response::Status(coordinator.status(request.brief).await)) }.boxed()
-            }
+            Request::Status(request) => async move { Ok(Response::Status(coordinator.status(request).await)) }.boxed(),
         })
     }
 }
@@ -140,6 +147,7 @@ async fn outcome(coordinator: Arc<Coordinator>, request: v1::OutcomeRequest) -> 
         Ok(Some(Ending { commit: Some((protocol, _)), .. })) => {
             response.set_outcome(v1::Outcome::Committed);
             response.set_protocol(protocol.into());
+            response.pending = coordinator.pending_resources(id);
             response.clock = coordinator.acknowledge().await?;
         }
     }

@@ -26,9 +26,14 @@ impl Coordinator {
     ) -> Result<impl Future<Output = Result<v1::StatementResult>>> {
         let (reply, mut replied) = oneshot::channel();
         let mut registry = self.registry.lock();
-        // It could take back the originator's work, or hide its failure.
-        if registry.role(token)? == Some(Role::Sharer) && matches!(step, Step::Savepoint(..)) {
-            return Err(only_originator("use savepoints"));
+        match (registry.role(token)?, &step) {
+            // It could take back the originator's work, or hide its failure.
+            (Some(Role::Sharer), Step::Savepoint(..)) => return Err(only_originator("use savepoints")),
+            // It would not know when to prepare.
+            (Some(Role::Sharer), Step::Enlist { .. } | Step::Vet { .. }) => {
+                return Err(only_originator("enlist a connection"));
+            }
+            _ => {}
         }
         registry.send(token.id, Command::Step(step, reply))?;
         drop(registry);
@@ -61,15 +66,21 @@ impl Coordinator {
     }
 
     pub(super) async fn confirm(&self, success: Success) -> Result<v1::CommitResponse> {
-        let (protocol, repeat_of) = match success {
-            Success::Committed(protocol) => (protocol, String::new()),
+        let (mut repeat_of, mut pending) = Default::default();
+        let protocol = match success {
+            Success::Committed(protocol) => protocol,
+            Success::Pending(resources) => {
+                pending = resources.iter().map(ToString::to_string).collect();
+                Protocol::TwoPhase
+            }
             Success::RepeatOf(first) => {
-                self.check_repeat(first).await.map(|()| (Protocol::TwoPhase, first.to_string()))?
+                repeat_of = first.to_string();
+                self.check_repeat(first).await.map(|()| Protocol::TwoPhase)?
             }
         };
         // A decision has its timestamp in the log.
         let clock = if protocol == Protocol::TwoPhase { self.clock.tick() } else { self.acknowledge().await? };
-        Ok(v1::CommitResponse { protocol: v1::CommitProtocol::from(protocol).into(), clock, repeat_of })
+        Ok(v1::CommitResponse { protocol: v1::CommitProtocol::from(protocol).into(), clock, repeat_of, pending })
     }
 
     /// The answer to a commit that comes too late, or a second time.

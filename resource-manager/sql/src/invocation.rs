@@ -38,7 +38,10 @@ impl Invocation {
         }
         // A message can hold dates and decimals that are beyond ours.
         let checked = |value: v1::Value| {
-            let value = Value::try_from(value)?;
+            let value = match Value::try_from(value)? {
+                Value::Unsigned(large) => Value::Decimal(large.into()),
+                other => other,
+            };
             let kind = Type::of(&value).ok_or_else(|| unsupported("its type"))?;
             cast(value, kind, false)
         };
