@@ -1,8 +1,11 @@
-//! What the tests stand on: real processes in [`Bed`], a [`Relay`] that holds messages between them, and in [`sim`] a
+//! What the tests stand on: real processes in [`Bed`] and [`Database`], a [`Relay`] and a [`Wire`] that hold messages
+//! between them, and in [`sim`] a
 //! disk that loses what was not synced.
 
 mod bed;
-mod postgres;
+mod database;
+pub mod deadlock;
+mod direct;
 mod relay;
 pub mod scenario;
 mod shell;
@@ -12,10 +15,11 @@ mod wire;
 use std::time::{Duration, Instant};
 
 pub use bed::{Bed, Cluster, Server, binary};
-pub use postgres::Postgres;
+pub use database::{Database, Kind};
+pub use direct::{Direct, runtime};
 pub use relay::{Point, Relay};
 pub use shell::Shell;
-pub use wire::Wire;
+pub use wire::{Fault, Trap, Wire};
 
 /// For anything that should be quick. It only keeps a broken test from hanging.
 pub const PATIENCE: Duration = Duration::from_secs(30);

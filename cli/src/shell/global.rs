@@ -85,7 +85,10 @@ impl GlobalShell {
             };
             return self.begin(modes).await;
         }
-        match Control::parse(statement)? {
+        // Any other statement may be in a dialect that only its resource can read.
+        let ends_or_marks = ["COMMIT", "END", "ROLLBACK", "ABORT", "SAVEPOINT", "RELEASE"];
+        let is_control = ends_or_marks.iter().any(|word| word.eq_ignore_ascii_case(first));
+        match if is_control { Control::parse(statement)? } else { None } {
             Some(Control::End { release: Some(true), .. }) => {
                 self.rollback().await?;
                 let message = "rolled back: RELEASE is not supported in a global transaction";

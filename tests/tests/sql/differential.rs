@@ -2,7 +2,7 @@
 
 use tokio_postgres::{NoTls, SimpleQueryMessage};
 use unanim_client::Value;
-use unanim_tests::Postgres;
+use unanim_tests::Kind;
 
 use crate::Database;
 use crate::generate::Generator;
@@ -13,13 +13,13 @@ type Answer<Failure = (String, String)> = Result<(Vec<Vec<Option<String>>>, u64)
 struct Pair {
     ours: Database,
     theirs: tokio_postgres::Client,
-    _server: Postgres,
+    _server: unanim_tests::Database,
 }
 
 impl Pair {
     async fn start(flags: &[&str]) -> Self {
-        let server = Postgres::start();
-        let (theirs, connection) = tokio_postgres::connect(&server.url, NoTls).await.unwrap();
+        let server = unanim_tests::Database::start(Kind::Postgres, &["synchronous_commit=off"]);
+        let (theirs, connection) = tokio_postgres::connect(&server.url(), NoTls).await.unwrap();
         tokio::spawn(connection);
         Self { ours: Database::start(flags).await, theirs, _server: server }
     }

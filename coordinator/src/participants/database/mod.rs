@@ -24,7 +24,7 @@ pub mod sql;
 pub mod url;
 mod waits;
 
-use std::collections::HashMap;
+use std::collections::BTreeMap;
 use std::ops::RangeInclusive;
 use std::sync::{Arc, Weak};
 use std::time::Duration;
@@ -33,7 +33,7 @@ use async_trait::async_trait;
 use futures_util::future::{BoxFuture, select};
 use parking_lot::Mutex;
 use unanim_host::Timestamp;
-use unanim_proto::{Xid, v1};
+use unanim_proto::{Error, SqlState, Xid, v1};
 use unanim_rpc::Parts;
 
 use self::branch::Branch;
@@ -64,7 +64,7 @@ pub struct Database {
     sessions: Pool,
     controls: Pool,
     /// Those that we are running or finishing.
-    branches: Mutex<HashMap<Xid, Arc<Branch>>>,
+    branches: Mutex<BTreeMap<Xid, Arc<Branch>>>,
     /// The tags of sessions that we could not end, because the server was unreachable.
     abandoned: Mutex<Vec<String>>,
     checks: setup::Checks,
@@ -160,7 +160,7 @@ impl Participant for Database {
 
     async fn commit_one_phase(&self, xid: Xid, range: RangeInclusive<Timestamp>, _: Vec<u8>) -> Result<Timestamp> {
         if range.is_empty() {
-            return Err(unanim_proto::Error::new(unanim_proto::SqlState::XA_RETRY, "no timestamp is left"));
+            return Err(Error::new(SqlState::XA_RETRY, "no timestamp is left"));
         }
         self.commit_alone(&*self.branch(&xid)?).await.map(|()| *range.start())
     }

@@ -93,7 +93,7 @@ impl Pool {
             };
             match answer_in_time(first(&mut *connection)).await {
                 Err(error) if error.sqlstate() == SqlState::UNREACHABLE => {
-                    self.idle.lock().clear();
+                    self.close_idle();
                     if !is_reused {
                         return Err(error);
                     }
@@ -102,6 +102,10 @@ impl Pool {
                 result => return Ok((Lease { connection, _slots: slots }, result)),
             }
         }
+    }
+
+    pub fn close_idle(&self) {
+        self.idle.lock().clear();
     }
 
     pub fn hand_back(&self, lease: Lease) {

@@ -110,6 +110,10 @@ impl Database {
 
     async fn survey(&self, setup: &Setup) -> Result<()> {
         self.checks.survey.lock().0 = Some(Instant::now());
+        // MySQL gives a global privilege only to later connections.
+        if self.checks.survey.lock().1.iter().any(|finding| finding.check == "process") {
+            self.controls.close_idle();
+        }
         let table = setup.table.as_ref().map(|table| table.name.as_str());
         let findings = self.control(|it| it.survey(table)).await?;
         self.checks.survey.lock().1 = findings;

@@ -56,13 +56,14 @@ struct Thread {
 
 impl Connection for Thread {}
 
-fn tls_options(Tls { mode, authority, identity }: Tls) -> SslOpts {
+/// The driver cannot check the authority without the name, so `name` stands in where the host's is not the right one.
+fn tls_options(Tls { mode, authority, identity }: Tls, name: Option<String>) -> SslOpts {
     SslOpts::default()
         .with_disable_built_in_roots(authority.is_some())
         .with_root_certs(authority.into_iter().map(Into::into).collect())
         .with_client_identity(identity.map(|(chain, key)| ClientIdentity::new(chain.into(), key.into())))
         .with_danger_accept_invalid_certs(matches!(mode, TlsMode::Preferred | TlsMode::Required))
-        .with_danger_skip_domain_validation(mode != TlsMode::VerifyHost)
+        .with_danger_tls_hostname_override(name)
 }
 
 fn quoted(identifier: &str) -> String {
@@ -75,7 +76,7 @@ impl Dialect for Mysql {
         if resource.len() > NAME_BYTES_MAX {
             return Err(invalid(format!("the name of a MySQL resource may have {NAME_BYTES_MAX} characters")));
         }
-        let tls = url.take_tls()?;
+        let (tls, tls_name) = (url.take_tls()?, url.take(&["ssl_name"]));
         if url.take(&["charset"]).is_some_and(|charset| !charset.to_ascii_lowercase().starts_with("utf8")) {
             return Err(invalid("the only charset is utf8mb4"));
         }
@@ -101,7 +102,7 @@ impl Dialect for Mysql {
         Ok(Self {
             options,
             requires_tls: tls.mode != TlsMode::Preferred,
-            tls: (tls.mode != TlsMode::Off && socket.is_none()).then(|| tls_options(tls)),
+            tls: (tls.mode != TlsMode::Off && socket.is_none()).then(|| tls_options(tls, tls_name)),
             lacks_tls: false.into(),
             place: Arc::new(Place { database: quoted(database), mark, last_read }),
         })

@@ -19,7 +19,7 @@ use tokio_postgres_rustls::MakeRustlsConnect;
 use tokio_util::task::AbortOnDropHandle;
 use unanim_proto::{Error, SqlState, Xid, v1};
 
-use self::script::Limits;
+use self::script::{LOCAL, Limits};
 use self::session::Visit;
 use self::statement::Cache;
 use super::database::url::invalid;
@@ -84,7 +84,7 @@ impl Dialect for Postgres {
     }
 
     fn script(&self, names: &Names, table: &str, options: &v1::BranchOptions) -> v1::EnlistResponse {
-        let (start, prepare) = (script::begin(names, options), script::prepare(names, table));
+        let (start, prepare) = (script::begin(names, options, LOCAL), script::prepare(names, table, LOCAL));
         // Once it is prepared the branch has left the connection, so the commit is ours to do.
         v1::EnlistResponse {
             start,

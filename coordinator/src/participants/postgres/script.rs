@@ -7,6 +7,12 @@ use crate::Result;
 use crate::participants::database::Names;
 use crate::participants::database::names::TWO_PHASE;
 
+/// How long a setting lasts. On our own connections the tag and the role must outlast the prepare, for phase two. An
+/// application's connection must be left as it was.
+type Scope = &'static str;
+pub const SESSION: Scope = "SESSION";
+pub const LOCAL: Scope = "LOCAL";
+
 pub const CONTROL: &str = "SET default_transaction_isolation = 'read committed'; SET lock_timeout = '1s'; \
                            SET statement_timeout = '3s'";
 
@@ -30,7 +36,7 @@ pub const READING: &str = "\
         pg_catalog.current_setting('transaction_isolation') = 'serializable'";
 
 /// It takes no snapshot, so a `LOCK TABLE` can still come before that.
-pub fn begin(names: &Names, options: &v1::BranchOptions) -> Vec<String> {
+pub fn begin(names: &Names, options: &v1::BranchOptions, scope: Scope) -> Vec<String> {
     let level = match options.isolation() {
         v1::IsolationLevel::Unspecified => "",
         v1::IsolationLevel::ReadUncommitted => " ISOLATION LEVEL READ UNCOMMITTED",
@@ -39,30 +45,27 @@ pub fn begin(names: &Names, options: &v1::BranchOptions) -> Vec<String> {
         v1::IsolationLevel::Serializable => " ISOLATION LEVEL SERIALIZABLE",
     };
     let mode = if options.read_only { " READ ONLY" } else { "" };
-    vec![format!("BEGIN{level}{mode}"), tag(&names.tag), format!("SET LOCAL unanim.branch = '{}'", names.key)]
-}
-
-fn tag(tag: &str) -> String {
-    format!("SET LOCAL application_name = '{tag}'")
+    let tag = format!("SET {scope} application_name = '{}'", names.tag);
+    vec![format!("BEGIN{level}{mode}"), tag, format!("SET LOCAL unanim.branch = '{}'", names.key)]
 }
 
 /// Runs the deferred triggers, goes back to our own role, and writes the receipt.
 ///
 /// This is also the guard. PREPARE and COMMIT report no error in a transaction that has failed or ended, but the insert
 /// does: it fails in the one, and finds no key in any transaction but the one that we began.
-pub fn sign(names: &Names, table: &str, note: &str) -> Vec<String> {
+pub fn sign(names: &Names, table: &str, note: &str, scope: Scope) -> Vec<String> {
     let key = format!("CASE pg_catalog.current_setting('unanim.branch', true) WHEN '{0}' THEN '{0}' END", names.key);
     vec![
-        tag(&names.tag),
+        format!("SET {scope} application_name = '{}'", names.tag),
         "SET CONSTRAINTS ALL IMMEDIATE".into(),
-        "SET LOCAL SESSION AUTHORIZATION DEFAULT".into(),
-        "SET LOCAL role TO DEFAULT".into(),
+        format!("SET {scope} SESSION AUTHORIZATION DEFAULT"),
+        format!("SET {scope} role TO DEFAULT"),
         format!("INSERT INTO {table} VALUES ({key}, '{note}')"),
     ]
 }
 
-pub fn prepare(names: &Names, table: &str) -> Vec<String> {
-    [sign(names, table, TWO_PHASE), vec![format!("PREPARE TRANSACTION {}", names.handle)]].concat()
+pub fn prepare(names: &Names, table: &str, scope: Scope) -> Vec<String> {
+    [sign(names, table, TWO_PHASE, scope), vec![format!("PREPARE TRANSACTION {}", names.handle)]].concat()
 }
 
 /// The settings that end a session's work if we vanish.
@@ -85,11 +88,12 @@ impl Limits {
         Ok(Self { timeouts, checks_socket: backend.run(&format!("SET {CHECK_SOCKET}; RESET ALL")).await.is_ok() })
     }
 
-    /// `set` is `SET` or `SET LOCAL`.
-    pub fn apply(&self, set: &str, milliseconds: u64) -> impl Iterator<Item = String> {
+    pub fn apply(&self, scope: Scope, milliseconds: u64) -> impl Iterator<Item = String> {
         let ours = milliseconds.clamp(1, i32::MAX as u64);
         let looser = self.timeouts.iter().filter(move |&&(_, own)| own == 0 || own > ours);
         let settings = looser.map(move |(name, _)| format!("{name} = {ours}"));
-        settings.chain(self.checks_socket.then(|| CHECK_SOCKET.into())).map(move |setting| format!("{set} {setting}"))
+        settings
+            .chain(self.checks_socket.then(|| CHECK_SOCKET.into()))
+            .map(move |setting| format!("SET {scope} {setting}"))
     }
 }

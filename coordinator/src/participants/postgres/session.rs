@@ -7,7 +7,8 @@ use async_trait::async_trait;
 use unanim_proto::{Error, SqlState, v1};
 use unanim_rpc::Parts;
 
-use super::{Backend, script};
+use super::Backend;
+use super::script::{self, LOCAL, SESSION};
 use crate::Result;
 use crate::participants::database::names::ONE_PHASE;
 use crate::participants::database::{Names, Reading, Session};
@@ -39,10 +40,8 @@ impl Session for Backend {
     }
 
     async fn begin(&mut self, names: &Names, options: &v1::BranchOptions) -> Result<()> {
-        let mut begin = script::begin(names, options);
-        begin.extend(self.limits.apply("SET LOCAL", options.timeout_ms));
-        // This one outlasts the prepare, so that the session can be found until phase two is over.
-        begin.push(format!("SET application_name = '{}'", names.tag));
+        let mut begin = script::begin(names, options, SESSION);
+        begin.extend(self.limits.apply(LOCAL, options.timeout_ms));
         self.visit = Visit { begin, is_read_only: options.read_only, ..Visit::default() };
         self.run(&self.visit.begin.join(";")).await
     }
@@ -68,7 +67,7 @@ impl Session for Backend {
     }
 
     async fn sign(&mut self, names: &Names, table: &str) -> Result<()> {
-        self.run(&format!("{};{}", script::sign(names, table, ONE_PHASE).join(";"), script::FORCE_SYNC)).await
+        self.run(&format!("{};{}", script::sign(names, table, ONE_PHASE, SESSION).join(";"), script::FORCE_SYNC)).await
     }
 
     async fn commit_alone(&mut self, _: &Names) -> Result<()> {
@@ -84,7 +83,7 @@ impl Session for Backend {
 
     async fn prepare(&mut self, names: &Names, table: &str) -> Result<()> {
         self.is_unreplicated.store(false, SeqCst);
-        match self.run(&script::prepare(names, table).join(";")).await {
+        match self.run(&script::prepare(names, table, SESSION).join(";")).await {
             // 08006, because the branch is prepared and has left the connection.
             Ok(()) if self.is_unreplicated.load(SeqCst) => {
                 Err(Error::new(SqlState::UNREACHABLE, "the prepare may not have reached the synchronous standby"))
@@ -100,7 +99,7 @@ impl Session for Backend {
     }
 
     async fn begin_alone(&mut self, tag: &str, timeout: Duration) -> Result<()> {
-        let limits = self.limits.apply("SET", timeout.as_millis() as u64).collect::<Vec<_>>().join(";");
+        let limits = self.limits.apply(SESSION, timeout.as_millis() as u64).collect::<Vec<_>>().join(";");
         self.visit = Visit::default();
         self.run(&format!("SET application_name = '{tag}';{};{limits}", script::FORCE_SYNC)).await
     }

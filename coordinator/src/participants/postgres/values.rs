@@ -110,7 +110,9 @@ impl FromSql<'_> for Cell {
     }
 }
 
-fn reader(kind: &Type) -> Option<fn(&[u8]) -> Fallible<Value>> {
+type Reader = fn(&[u8]) -> Fallible<Value>;
+
+fn reader(kind: &Type) -> Option<Reader> {
     Some(match *kind {
         Type::BOOL => |mut bytes| Ok((bytes.try_get_u8()? != 0).into()),
         Type::INT2 => |mut bytes| Ok(bytes.try_get_i16()?.into()),
