@@ -1,6 +1,7 @@
 use std::fmt;
 use std::time::Duration;
 
+use futures_util::FutureExt;
 use futures_util::future::{join, join_all};
 use parking_lot::Mutex;
 use unanim_proto::v1;
@@ -170,7 +171,12 @@ impl Drop for Transaction {
     fn drop(&mut self) {
         if !self.has_ended {
             self.statements.roll_back_in_background();
-            self.statements.runtime.spawn(finish(std::mem::take(self.enlisted.get_mut()), Outcome::RolledBack));
+            let _runtime = self.statements.runtime.enter();
+            let mut finishing = Box::pin(finish(std::mem::take(self.enlisted.get_mut()), Outcome::RolledBack));
+            // Polled at once, or the next statement on a shared connection would still run within the branch.
+            if (&mut finishing).now_or_never().is_none() {
+                tokio::spawn(finishing);
+            }
         }
     }
 }

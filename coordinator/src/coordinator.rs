@@ -256,6 +256,10 @@ impl Coordinator {
         self.halt.cancel();
     }
 
+    pub(crate) fn is_halted(&self) -> bool {
+        self.halt.is_cancelled()
+    }
+
     /// Lets the commits under way finish, for a while, and seals the log.
     pub async fn close(&self) -> Result<()> {
         self.registry.lock().owned.values_mut().for_each(|it| it.commands = None);

@@ -27,9 +27,10 @@ impl Coordinator {
         let has_committed = match finished.as_ref().map_err(Error::sqlstate) {
             Err(SqlState::XA_FORCED_COMMIT) => true,
             Err(SqlState::XA_FORCED_ROLLBACK) => false,
-            // Its receipt is discarded once the decision is retired, and only until then does a missing one tell.
+            // Its receipt is discarded once the decision is retired, and only until then does a missing one tell. A log
+            // that was restored may have lost the note of that.
             Err(SqlState::XA_ROLLED_BACK) if commit.is_some() && !participant.holds_readers() => {
-                if self.registry.lock().stage(id) != Stage::Committing {
+                if self.registry.lock().stage(id) != Stage::Committing || !id.is_from(self.log.lineage()) {
                     return Ok(());
                 }
                 false

@@ -37,8 +37,10 @@ pub async fn scan_for_ever(coordinator: Arc<Coordinator>, resource: ResourceName
         found = scan.findings;
         // Or snapshots could stay too old for a node whose clock is ahead.
         let _ = coordinator.observe(scan.clock);
-        // If the log fails, the coordinator stops.
-        let _ = coordinator.enrol(resource, &scan.identity).await;
+        if let Some(identity) = &scan.identity {
+            // If the log fails, the coordinator stops.
+            let _ = coordinator.enrol(resource, identity).await;
+        }
 
         let mixed = coordinator.log.mixed();
         let is_known = |(xid, state): &(Xid, v1::BranchState)| {

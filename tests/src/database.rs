@@ -37,14 +37,22 @@ type Template = Vec<(PathBuf, Option<Vec<u8>>)>;
 
 const MARIADB: [&str; 5] = [
     "--no-defaults",
-    "--innodb-log-file-size=8M",
+    "--loose-innodb-log-file-size=8M",
     "--innodb-buffer-pool-size=32M",
     "--skip-name-resolve",
     "--character-set-server=utf8mb4",
 ];
 
+/// Whether MySQL takes MariaDB's place, which it does if `MYSQLD` names its server.
+pub fn is_mysql() -> bool {
+    std::env::var_os("MYSQLD").is_some()
+}
+
 /// Debian keeps the servers' programs off an ordinary path.
 fn program(name: &str) -> PathBuf {
+    if let Some(mysqld) = std::env::var_os("MYSQLD").filter(|_| name == "mariadbd") {
+        return mysqld.into();
+    }
     let versions = fs::read_dir("/usr/lib/postgresql").into_iter().flatten().flatten();
     let places = versions.map(|version| version.path().join("bin")).chain(["/usr/sbin".into()]);
     places.map(|place| place.join(name)).filter(|path| path.exists()).max().unwrap_or(name.into())
@@ -75,9 +83,17 @@ fn command(name: &str, scratch: &TempDir) -> Command {
 fn template(kind: Kind) -> Template {
     let scratch = scratch();
     let data = scratch.path().join("data");
+    let first_statements = scratch.path().join("first.sql");
+    let root = "CREATE USER root@'%';\nGRANT ALL ON *.* TO root@'%' WITH GRANT OPTION;";
+    fs::write(&first_statements, format!("CREATE DATABASE bank;\n{root}\n")).unwrap();
     let made = match kind {
         Kind::Postgres => command("initdb", &scratch)
             .args(["-U", "test", "-A", "trust", "-E", "UTF8", "--locale=C", "--no-sync", "--wal-segsize=1", "data"])
+            .output(),
+        Kind::Mariadb if is_mysql() => command("mariadbd", &scratch)
+            .args(MARIADB)
+            .args(["--initialize-insecure", &format!("--datadir={}", data.display())])
+            .arg(format!("--init-file={}", first_statements.display()))
             .output(),
         Kind::Mariadb => command("mariadb-install-db", &scratch)
             .args(MARIADB)
@@ -91,7 +107,7 @@ fn template(kind: Kind) -> Template {
         Kind::Postgres => {
             fs::write(data.join("pg_hba.conf"), "host all test all trust\nhost all all all scram-sha-256")
         }
-        Kind::Mariadb => fs::create_dir(data.join("bank")),
+        Kind::Mariadb => fs::create_dir_all(data.join("bank")),
     }
     .unwrap();
     let (mut template, mut unread) = (Vec::new(), vec![data]);
@@ -150,6 +166,7 @@ impl Database {
                 format!("--socket={}", self.scratch.path().join("socket").display()),
                 format!("--bind-address={host}"),
                 format!("--port={port}"),
+                "--loose-mysqlx=OFF".to_owned(),
             ]),
         };
         server.args(self.settings.iter().map(|setting| format!("--{setting}")));

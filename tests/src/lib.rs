@@ -1,6 +1,5 @@
 //! What the tests stand on: real processes in [`Bed`] and [`Database`], a [`Relay`] and a [`Wire`] that hold messages
-//! between them, and in [`sim`] a
-//! disk that loses what was not synced.
+//! between them, and in [`sim`] a disk that loses what was not synced.
 
 mod bed;
 mod database;
@@ -15,7 +14,7 @@ mod wire;
 use std::time::{Duration, Instant};
 
 pub use bed::{Bed, Cluster, Server, binary};
-pub use database::{Database, Kind};
+pub use database::{Database, Kind, is_mysql};
 pub use direct::{Direct, runtime};
 pub use relay::{Point, Relay};
 pub use shell::Shell;

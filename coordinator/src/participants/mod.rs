@@ -44,8 +44,8 @@ pub struct Executed {
 pub struct Scan {
     /// All that are prepared or forced, whoever they belong to.
     pub branches: Vec<(Xid, v1::BranchState)>,
-    /// As in [`Executed`].
-    pub identity: Vec<u8>,
+    /// As in [`Executed`]. `None` if it cannot be read just now.
+    pub identity: Option<Vec<u8>>,
     pub clock: Timestamp,
     pub findings: Vec<v1::Finding>,
 }

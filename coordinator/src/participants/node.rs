@@ -113,7 +113,7 @@ impl Participant for NodeParticipant {
         let v1::XaRecoverResponse { branches, node, clock } = self.link.call(v1::XaRecoverRequest {}).await?;
         let branch = |it: v1::RecoveredBranch| Ok((Xid::from_message(it.xid.clone())?, it.state()));
         let branches = branches.into_iter().map(branch).collect::<Result<_>>()?;
-        Ok(Scan { branches, identity: node, clock, findings: Vec::new() })
+        Ok(Scan { branches, identity: Some(node), clock, findings: Vec::new() })
     }
 
     async fn waits(&self, unless_version: Option<u64>) -> Result<v1::WaitsResponse> {

@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use prost::Message;
 use tokio_util::sync::CancellationToken;
-use unanim_proto::{Error, SqlState, v1};
+use unanim_proto::{Error, Outcome, SqlState, v1};
 use unanim_rpc::{MESSAGE_BYTES_MAX, Parts};
 
 use crate::coordinator::Begun;
@@ -49,6 +49,10 @@ impl Coordinator {
                 Err(error) => {
                     if let Ok(rolled_back) = self.rollback(token) {
                         rolled_back.await;
+                    }
+                    if self.log.mixed().contains_key(&token.id) {
+                        let what = "rolled back, but one of its branches had committed";
+                        return Err(error.leading_to(SqlState::XA_MIXED, what).with_outcome(Outcome::Mixed));
                     }
                     return Err(error.rolled_back());
                 }

@@ -55,11 +55,15 @@ impl Coordinator {
         if registry.role(token)? == Some(Role::Sharer) {
             return Err(only_originator("commit it"));
         }
-        let _ = registry.send(token.id, Command::Commit(answer));
+        let is_sent = registry.send(token.id, Command::Commit(answer)).is_ok();
         drop(registry);
         Ok(async move {
             match answered.await {
                 Ok(success) => self.confirm(success?).await,
+                // 25P01 would tell the client that this call has committed nothing.
+                Err(_) if is_sent && self.is_halted() => {
+                    Err(Error::new(SqlState::OUTCOME_UNKNOWN, "the coordinator stopped during the commit"))
+                }
                 Err(_) => Err(self.ended_before(token.id).await),
             }
         })

@@ -91,6 +91,12 @@ impl World {
         }
     }
 
+    /// As a signal does. Its callers still get their answers.
+    pub async fn stop_coordinator(&mut self) {
+        let (coordinator, _) = self.front.0.lock().take().expect("the coordinator is up");
+        coordinator.close().await.unwrap();
+    }
+
     /// After a power cut.
     pub async fn restart(&mut self, server: usize) {
         self.cut_power(server);

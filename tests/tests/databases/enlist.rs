@@ -130,6 +130,25 @@ fn a_transaction_that_has_failed_or_ended_on_the_connection_does_not_prepare() {
     assert_eq!(bank.balances(), (110, 90));
 }
 
+#[test]
+#[ignore = "needs PostgreSQL"]
+fn what_follows_a_dropped_transaction_on_a_shared_connection_is_no_part_of_it() {
+    let bank = Bank::open(Kind::Postgres);
+    // On one thread, so that nothing that the drop spawns can run first.
+    tokio::runtime::Builder::new_current_thread().enable_all().build().unwrap().block_on(async {
+        let (own, socket) = tokio_postgres::connect(&bank.db.url(), tokio_postgres::NoTls).await.unwrap();
+        let (own, _) = (Arc::new(own), tokio::spawn(socket));
+        let client = unanim_client::Client::connect(&bank.coordinator.address).await.unwrap();
+        let tx = client.begin().await.unwrap();
+        tx.enlist("db", own.clone()).await.unwrap().execute(DEPOSIT, &[]).await.unwrap();
+        drop(tx);
+        own.batch_execute(WITHDRAW).await.unwrap();
+        own.batch_execute("SELECT 1").await.unwrap();
+    });
+    bank.settle();
+    assert_eq!(bank.balances(), (90, 100));
+}
+
 /// A driver that says yes to everything after the start, and does nothing.
 struct Idle(PoolConnection<Postgres>, bool);
 

@@ -11,6 +11,7 @@ on_each_server!(
     phase_two_gets_over_a_lost_request_or_reply,
     a_commit_that_is_pending_is_named_and_never_missed,
     the_receipt_settles_a_commit_in_one_phase,
+    a_routine_that_has_committed_part_of_its_work_is_not_to_be_retried,
     a_session_that_was_cut_off_is_ended_once_the_server_can_be_reached,
 );
 
@@ -123,4 +124,16 @@ fn a_session_that_was_cut_off_is_ended_once_the_server_can_be_reached(kind: Kind
     bank.wire.set_down(false);
     bank.settle();
     assert_eq!(bank.balances(), (100, 100));
+}
+
+fn a_routine_that_has_committed_part_of_its_work_is_not_to_be_retried(kind: Kind) {
+    let bank = Bank::open(kind);
+    let body = "UPDATE acct SET bal = bal + 1 WHERE id = 1; COMMIT;";
+    bank.db.run(&pick(
+        kind,
+        format!("CREATE PROCEDURE p() LANGUAGE plpgsql AS $$ BEGIN {body} RAISE SQLSTATE '40001'; END $$"),
+        format!("CREATE PROCEDURE p() BEGIN {body} SIGNAL SQLSTATE '40001' SET MYSQL_ERRNO = 1213; END"),
+    ));
+    let reply = bank.shell().ask("@db CALL p()");
+    assert_eq!((&reply["error"]["retryable"], bank.balances().0), (&json!(false), 101), "{reply}");
 }

@@ -1,6 +1,7 @@
 //! What only MariaDB does.
 
 use serde_json::json;
+use unanim_client::Outcome;
 use unanim_tests::{Database, Fault, Kind, runtime};
 
 use crate::{Bank, add, eventually};
@@ -76,6 +77,19 @@ fn a_change_that_cannot_be_rolled_back_makes_the_outcome_mixed() {
     eventually("the outcome", || bank.outcome(&id) == "mixed");
     let (mut shell, _) = bank.begin(&[&add("db", 1, 1), "SAVEPOINT s", "@db INSERT INTO plain VALUES (2)"]);
     assert!(shell.fails("ROLLBACK TO s", "0A000").contains("not InnoDB"));
+
+    let client = bank.client();
+    let batch = client.batch().execute("db", "INSERT INTO plain VALUES (3)", ()).execute("node1", "SELECT 1 / 0", ());
+    assert_eq!(runtime().block_on(batch.commit()).unwrap_err().outcome(), Some(Outcome::Mixed));
+}
+
+#[test]
+#[ignore = "needs MariaDB"]
+fn a_large_value_cannot_be_used_without_limit() {
+    let bank = Bank::open(Kind::Mariadb);
+    let (client, sql) = (bank.client(), format!("SELECT 1 IN ({}0)", "$1,".repeat(60_000)));
+    let refused = runtime().block_on(client.on("db").execute(&sql, ("x".repeat(1 << 20),)));
+    assert_eq!(refused.unwrap_err().sqlstate(), "54000");
 }
 
 #[test]

@@ -1,7 +1,9 @@
 //! Branches that a dead coordinator has left prepared.
 
+use std::process::Command;
+
 use serde_json::json;
-use unanim_tests::{Direct, Fault, Kind};
+use unanim_tests::{Direct, Fault, Kind, binary};
 
 use crate::{Bank, eventually, on_each_server, phases, pick};
 
@@ -10,6 +12,7 @@ on_each_server!(
     a_branch_that_somebody_finished_against_the_decision_is_mixed,
     a_database_that_was_replaced_does_not_pass_for_one_that_has_committed,
     one_stuck_branch_holds_up_no_other,
+    a_restored_log_does_not_take_a_swept_receipt_for_a_rollback,
 );
 
 impl Bank {
@@ -136,4 +139,52 @@ fn one_stuck_branch_holds_up_no_other(kind: Kind) {
     stuck.release();
     bank.settle();
     assert_eq!(bank.balances(), (110, 90));
+}
+
+fn a_restored_log_does_not_take_a_swept_receipt_for_a_rollback(kind: Kind) {
+    let mut bank = Bank::open(kind);
+    let id = bank.strand(&[(1, "committed")], true).remove(0);
+    let (dir, backup) = (bank.coordinator.dir.clone(), bank.coordinator.dir.with_extension("backup"));
+    assert!(Command::new("cp").arg("-r").args([&dir, &backup]).status().unwrap().success());
+    bank.coordinator.start();
+    bank.settle();
+    eventually("the receipts to go", || bank.db.run("SELECT branch FROM unanim_receipts") == "identity");
+    bank.coordinator.kill();
+    std::fs::remove_dir_all(&dir).unwrap();
+    std::fs::rename(&backup, &dir).unwrap();
+    assert!(Command::new(binary()).args(["mark-restored", "--dir"]).arg(&dir).output().unwrap().status.success());
+    bank.coordinator.start();
+    bank.settle();
+    assert_eq!((bank.balances(), bank.outcome(&id)), ((110, 90), json!("committed")));
+}
+
+/// Whoever reads the table queues behind the VACUUM, which waits for the branch.
+#[test]
+#[ignore = "needs PostgreSQL"]
+fn recovery_needs_no_lock_on_the_table_of_receipts() {
+    let mut bank = Bank::open(Kind::Postgres);
+    bank.strand(&[(1, "rolled_back"), (2, "committed")], true);
+    let mut operator = bank.db.direct();
+    let vacuum = std::thread::spawn(move || operator.run("VACUUM FULL unanim_receipts"));
+    bank.await_lock_waits(1);
+    bank.coordinator.start();
+    bank.settle();
+    vacuum.join().unwrap();
+    assert_eq!(bank.db.run("SELECT bal FROM acct ORDER BY id"), "100\n110\n100");
+}
+
+#[test]
+#[ignore = "needs PostgreSQL"]
+fn a_receipt_that_could_not_be_read_is_not_taken_for_missing() {
+    let mut bank = Bank::open(Kind::Postgres);
+    let id = bank.strand(&[(1, "committed")], true).remove(0);
+    bank.db.force("COMMIT", &bank.db.prepared()[0]);
+    bank.db.run("CREATE ROLE app LOGIN PASSWORD 'x'; GRANT INSERT, DELETE ON unanim_receipts TO app");
+    bank.coordinator.command.iter_mut().for_each(|flag| *flag = flag.replace("//test@", "//app:x@"));
+    bank.coordinator.start();
+    eventually("the problem", || bank.coordinator.status()["resources"][0]["problem"].is_string());
+    bank.db.run("GRANT SELECT ON unanim_receipts TO app");
+    // Not through `status`, which would look at the table first.
+    eventually("the commit to finish", || bank.coordinator.log().contains("finished a commit"));
+    assert_eq!(bank.outcome(&id), "committed");
 }

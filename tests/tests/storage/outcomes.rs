@@ -43,6 +43,20 @@ fn a_commit_in_one_phase_that_only_its_node_knows_of_is_found() {
     });
 }
 
+/// The client takes 25P01 to mean that its commit found nothing to commit.
+#[test]
+fn a_commit_that_a_clean_stop_cuts_short_is_unknown() {
+    for_seeds(1, async |mut rng| {
+        let mut world = bank(&mut rng).await;
+        let tx = world.caller().started(&[("east", ADD)]).await;
+        world.sockets[0].stall_at(Point::Acknowledgement);
+        let commit = tx.commit();
+        world.sockets[0].stalled().await;
+        world.stop_coordinator().await;
+        assert_eq!(commit.await.unwrap_err().sqlstate(), "08007");
+    });
+}
+
 #[test]
 fn a_commit_in_one_phase_that_arrives_after_its_outcome_was_asked_for_is_barred() {
     for_seeds(10, async |mut rng| {

@@ -4,14 +4,19 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use tokio::time::timeout;
-use unanim_proto::{Error, SqlState, v1};
+use unanim_proto::{Error, Outcome, SqlState, v1};
 use unanim_rpc::Parts;
 
+use super::sql::{EXECUTABLE_COMMENT, Sql, Syntax};
 use super::{Database, names};
 use crate::Result;
 
 /// Lets the server's own timeout strike first, since only that proves that nothing has committed.
 const GRACE: Duration = Duration::from_secs(2);
+
+/// What starts a statement that can run others.
+const ROUTINE_VERBS: [&str; 12] =
+    ["BEGIN", "CALL", "CASE", "DO", "EXECUTE", "FOR", "IF", "LOOP", "REPEAT", "SET", "WHILE", EXECUTABLE_COMMENT];
 
 /// Ends a session when dropped. Closing its socket is not enough to stop a running statement.
 struct Eviction(Arc<Database>, Option<String>);
@@ -46,8 +51,19 @@ impl Database {
             result => {
                 eviction.1 = None;
                 self.recycle(lease);
-                result
+                result.map_err(|error| match error.is_retryable() && self.may_commit_in_steps(statement) {
+                    true => error
+                        .leading_to(error.sqlstate(), "the routine may have committed part of its work")
+                        .with_outcome(Outcome::Unknown),
+                    false => error,
+                })
             }
         }
+    }
+
+    fn may_commit_in_steps(&self, statement: &v1::Statement) -> bool {
+        let is_postgres = self.dialect.kind() == v1::DatabaseKind::Postgres;
+        let syntax = if is_postgres { Syntax::Postgres } else { Syntax::Mysql { backslash_escapes: true } };
+        ROUTINE_VERBS.contains(&&*Sql::new(&statement.sql, syntax).verb())
     }
 }

@@ -101,7 +101,11 @@ impl Database {
         let found = self.settle(names, decision.is_some(), had_session).await?;
         match (decision, found) {
             (Some(_), Some(Found::TwoPhase)) | (Some([]), _) => Ok(()),
-            (Some(identity), _) => {
+            (Some(identity), None) => {
+                self.check_identity(identity).await?;
+                Err(Error::new(SqlState::WRONG_STATE, "the table of receipts could not be read"))
+            }
+            (Some(identity), Some(_)) => {
                 self.check_identity(identity).await?;
                 Err(Error::new(SqlState::XA_ROLLED_BACK, "the branch is gone, and has not committed"))
             }

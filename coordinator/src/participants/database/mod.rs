@@ -182,11 +182,19 @@ impl Participant for Database {
     }
 
     async fn recover(&self) -> Result<Scan> {
-        let findings = self.examine().await?;
+        let (findings, identity) = match self.examine().await {
+            Ok(findings) => (findings, Some(self.identity())),
+            Err(error) if error.sqlstate() == SqlState::UNREACHABLE => return Err(error),
+            // The table of receipts may be locked by somebody who waits for a branch that only we can end.
+            Err(error) => {
+                let problem = format!("its setup cannot be read: {}", error.message());
+                (vec![blocking("setup", problem, "see who has locked the table unanim_receipts")], None)
+            }
+        };
         self.evict_abandoned();
         let prepared = self.control(|it| it.prepared()).await?;
         let branches = prepared.into_iter().map(|it| (it.xid, v1::BranchState::Prepared)).collect();
-        Ok(Scan { branches, identity: self.identity(), clock: 0, findings })
+        Ok(Scan { branches, identity, clock: 0, findings })
     }
 
     async fn waits(&self, unless_version: Option<u64>) -> Result<v1::WaitsResponse> {

@@ -3,6 +3,7 @@
 //! The server is the judge of everything else. It is given one prepared statement at a time, so it refuses a second
 //! one, and a mistake of ours about where a string ends cannot hide one.
 
+use std::collections::BTreeMap;
 use std::ops::Range;
 
 use unanim_proto::{Error, SqlState, Value, v1};
@@ -156,11 +157,13 @@ impl<'a> Sql<'a> {
     ///
     /// Both `?` and `:name` have other meanings too. So they count only in a statement that has values and no `$1`.
     pub fn bind(self, statement: &v1::Statement, mut write: impl FnMut(usize) -> String) -> Result<Bound> {
-        let (count, mut names) = (statement.parameters.len(), statement.parameter_names.clone());
-        let names_are_given = !names.is_empty();
-        if names_are_given && names.len() != count {
-            return Err(mismatch(format!("{} names are given for {count} parameters", names.len())));
+        let (count, mut named) = (statement.parameters.len(), statement.parameter_names.len());
+        let names_are_given = named > 0;
+        if names_are_given && named != count {
+            return Err(mismatch(format!("{named} names are given for {count} parameters")));
         }
+        let mut names: BTreeMap<_, _> =
+            statement.parameter_names.iter().map(String::as_str).zip(0..named).rev().collect();
         let placeholders = || self.spans().filter_map(|span| Some((placeholder(&self.text[span.clone()])?, span)));
         let style =
             placeholders().map(|(it, _)| it).min().filter(|it| count > 0 || matches!(it, Placeholder::Numbered(_)));
@@ -171,9 +174,9 @@ impl<'a> Sql<'a> {
             let index = match placeholder {
                 Placeholder::Numbered(number) => number.wrapping_sub(1),
                 Placeholder::Next => bound.order.len(),
-                Placeholder::Named(name) => names.iter().position(|it| it == name).unwrap_or_else(|| {
-                    names.push(name.to_owned());
-                    names.len() - 1
+                Placeholder::Named(name) => *names.entry(name).or_insert_with(|| {
+                    named += 1;
+                    named - 1
                 }),
             };
             if index >= count {

@@ -126,7 +126,8 @@ impl Url {
 
     /// Takes both PostgreSQL's spellings and MySQL's.
     pub fn take_tls(&mut self) -> Result<Tls> {
-        self.parameters.retain(|name, value| (name.as_str(), value.as_str()) != ("sslrootcert", "system"));
+        let trusts_system = self.parameters.get("sslrootcert").is_some_and(|value| value == "system");
+        self.parameters.retain(|name, _| !trusts_system || name != "sslrootcert");
         let authority = self.take_file(&["sslrootcert", "ssl_ca", "sslca"])?;
         let identity = match (self.take_file(&["sslcert", "ssl_cert"])?, self.take_file(&["sslkey", "ssl_key"])?) {
             (Some(_), None) | (None, Some(_)) => return Err(invalid("give both sslcert and sslkey, or neither")),
@@ -135,6 +136,8 @@ impl Url {
         let flag = self.take_flag(&["ssl", "tls", "usessl", "require_ssl"])?;
         let named = self.take(&["sslmode", "ssl_mode"]).map(|mode| mode.to_ascii_lowercase().replace('_', "-"));
         let mode = match (named.as_deref(), flag) {
+            (None | Some("verify-full"), None | Some(true)) if trusts_system => TlsMode::VerifyHost,
+            _ if trusts_system => return Err(invalid("sslrootcert=system needs sslmode=verify-full")),
             (Some("disable" | "disabled"), _) | (None, Some(false)) => TlsMode::Off,
             (Some("verify-full" | "verify-identity"), _) | (None, Some(true)) => TlsMode::VerifyHost,
             // Whoever names an authority wants it checked.
@@ -184,6 +187,14 @@ mod tests {
             assert_eq!((url.password.as_deref(), url.shown("x").as_str()), (Some(password), shown));
             assert!(url.parameters.is_empty());
         }
+    }
+
+    #[test]
+    fn whoever_asks_for_the_public_authorities_gets_the_certificate_checked() {
+        let mode =
+            |rest| Url::parse(&format!("db?sslrootcert=system{rest}")).unwrap().take_tls().ok().map(|it| it.mode);
+        assert_eq!(["", "&sslmode=verify-full"].map(mode), [Some(TlsMode::VerifyHost); 2]);
+        assert_eq!(["&sslmode=require", "&sslmode=prefer", "&ssl=false"].map(mode), [None; 3]);
     }
 
     #[test]

@@ -2,6 +2,7 @@
 
 use mysql_async::consts::StatusFlags;
 use mysql_async::prelude::Queryable;
+use prost::Message;
 use unanim_proto::{Error, Outcome, SqlState, v1};
 use unanim_rpc::Parts;
 
@@ -9,6 +10,8 @@ use super::{Thread, failure, values};
 use crate::Result;
 use crate::participants::database::Rows;
 use crate::participants::database::sql::{self, EXECUTABLE_COMMENT, Sql, Syntax};
+
+const BOUND_BYTES_MAX: usize = 2 * unanim_rpc::MESSAGE_BYTES_MAX;
 
 const CHANGES: [&str; 5] = ["INSERT", "UPDATE", "DELETE", "REPLACE", "LOAD"];
 
@@ -84,6 +87,11 @@ impl Thread {
         let parameters = sql::values(statement)?.into_iter().map(values::parameter).collect::<Result<Vec<_>>>()?;
         admit(sql, is_in_branch)?;
         let bound = sql.bind(statement, |index| parameters[index].0.clone())?;
+        // Each use of a value is sent as a copy.
+        if bound.order.iter().map(|&index| statement.parameters[index].encoded_len()).sum::<usize>() > BOUND_BYTES_MAX {
+            let message = format!("a statement's values may have {} MiB, counting each use", BOUND_BYTES_MAX >> 20);
+            return Err(Error::new(SqlState::LIMIT_EXCEEDED, message));
+        }
         // As a prepared statement, because the connection would otherwise run any number of them.
         let prepared = self.conn.prep(bound.text).await.map_err(|error| match error {
             mysql_async::Error::Driver(mysql_async::DriverError::MixedParams) => mismatch(),
