@@ -35,12 +35,16 @@ pub struct Database {
 /// The folders and files of a new data folder, parents first. Making one takes seconds, so it is done once.
 type Template = Vec<(PathBuf, Option<Vec<u8>>)>;
 
-const MARIADB: [&str; 5] = [
+const MARIADB: [&str; 8] = [
     "--no-defaults",
     "--loose-innodb-log-file-size=8M",
     "--innodb-buffer-pool-size=32M",
     "--skip-name-resolve",
     "--character-set-server=utf8mb4",
+    // For MySQL. With a certificate the traffic would be encrypted, and a wire could not read it.
+    "--loose-auto-generate-certs=OFF",
+    "--loose-mysqlx=OFF",
+    "--log-bin-trust-function-creators",
 ];
 
 /// Whether MySQL takes MariaDB's place, which it does if `MYSQLD` names its server.
@@ -85,7 +89,7 @@ fn template(kind: Kind) -> Template {
     let data = scratch.path().join("data");
     let first_statements = scratch.path().join("first.sql");
     let root = "CREATE USER root@'%';\nGRANT ALL ON *.* TO root@'%' WITH GRANT OPTION;";
-    fs::write(&first_statements, format!("CREATE DATABASE bank;\n{root}\n")).unwrap();
+    fs::write(&first_statements, format!("CREATE DATABASE bank CHARACTER SET utf8mb4;\n{root}\n")).unwrap();
     let made = match kind {
         Kind::Postgres => command("initdb", &scratch)
             .args(["-U", "test", "-A", "trust", "-E", "UTF8", "--locale=C", "--no-sync", "--wal-segsize=1", "data"])
@@ -166,7 +170,6 @@ impl Database {
                 format!("--socket={}", self.scratch.path().join("socket").display()),
                 format!("--bind-address={host}"),
                 format!("--port={port}"),
-                "--loose-mysqlx=OFF".to_owned(),
             ]),
         };
         server.args(self.settings.iter().map(|setting| format!("--{setting}")));

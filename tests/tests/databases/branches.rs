@@ -4,7 +4,7 @@ use serde_json::json;
 use unanim_client::{Outcome, Protocol};
 use unanim_tests::{Database, Fault, Kind, runtime};
 
-use crate::{Bank, add, eventually, on_each_server, pick};
+use crate::{Bank, add, eventually, flavour, on_each_server, pick};
 
 on_each_server!(
     the_protocol_follows_the_number_of_writers,
@@ -50,7 +50,7 @@ fn a_failed_statement_dooms_the_transaction_unless_a_savepoint_takes_it_back(kin
     let bank = Bank::open(kind);
     for (statement, sqlstate, number) in [
         ("INSERT INTO acct VALUES (2, 0)", "23505", "1062"),
-        ("UPDATE acct SET bal = -1", "23514", "4025"),
+        ("UPDATE acct SET bal = -1", "23514", flavour("4025", "3819")),
         ("UPDATE acct SET bal = NULL", "23502", "1048"),
         ("SELECT * FROM nowhere", "42P01", "1146"),
         ("SELECT colour FROM acct", "42703", "1054"),
@@ -154,6 +154,11 @@ fn each_level_reaches_the_server(kind: Kind) {
         ("ISOLATION LEVEL SNAPSHOT", false),
     ] {
         shell.run(&format!("BEGIN {modes}"));
+        if modes.ends_with("SNAPSHOT") && pick(kind, false, flavour(false, true)) {
+            shell.fails(read, "0A000");
+            shell.run("ROLLBACK");
+            continue;
+        }
         let before = shell.rows(read);
         bank.db.run("UPDATE acct SET bal = bal + 1 WHERE id = 2");
         assert_eq!(shell.rows(read) != before, sees_change, "{modes}");

@@ -54,8 +54,11 @@ fn a_cycle_over_both_servers_is_broken_but_stale_views_make_no_victim() {
     younger.send(&add("db", 1, 1));
     assert_loses(&mut younger, &mut older);
     older.run("COMMIT");
+    if unanim_tests::is_mysql() {
+        return;
+    }
 
-    // A reader that comes often keeps a wait in the views after it has ended, which would look like half of a cycle.
+    // A reader that comes often keeps a wait in MariaDB's views after it has ended, which would look like half of a cycle.
     let (mut older, mut younger) =
         (bank.begin(&[&add("db", 1, 1), "SAVEPOINT s"]).0, bank.begin(&[&add("my", 1, 1)]).0);
     let (mut reader, waits) = (mariadb.direct(), "SELECT count(*) FROM information_schema.INNODB_LOCK_WAITS");

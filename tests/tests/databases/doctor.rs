@@ -5,7 +5,7 @@ use std::process::Command;
 use serde_json::{Value, json};
 use unanim_tests::{Bed, Database, Kind, binary};
 
-use crate::{ACCOUNTS, Bank, add, eventually, on_each_server, pick};
+use crate::{ACCOUNTS, Bank, add, eventually, flavour, on_each_server, pick};
 
 on_each_server!(each_finding_has_a_fix_that_works, no_password_is_ever_shown, tls_checks_what_its_mode_says);
 
@@ -23,14 +23,17 @@ fn levels(findings: &Value) -> Value {
 }
 
 fn each_finding_has_a_fix_that_works(kind: Kind) {
-    let mut db = Database::start(kind, pick(kind, &[][..], &["innodb_flush_log_at_trx_commit=2", "log-bin=binlog"]));
+    let mut db = Database::start(
+        kind,
+        pick(kind, &[][..], &["innodb_flush_log_at_trx_commit=2", "log-bin=binlog", "sync_binlog=0"]),
+    );
     assert_eq!(doctor(&db.url()).get("privileges"), None);
     assert!(db.direct().ask("SELECT * FROM unanim_receipts").is_err(), "the doctor has made the table");
     db.run(&ACCOUNTS.join(";"));
     db.run(pick(
         kind,
         "CREATE USER clerk PASSWORD 'word'; GRANT ALL ON acct TO clerk; CREATE UNLOGGED TABLE loose ()",
-        "CREATE USER clerk IDENTIFIED BY 'word'; CREATE TABLE loose (id INT) ENGINE = Aria; \
+        "CREATE USER clerk IDENTIFIED BY 'word'; CREATE TABLE loose (id INT) ENGINE = MyISAM; \
          GRANT ALL ON acct TO clerk; GRANT SELECT ON loose TO clerk",
     ));
     if kind == Kind::Postgres {
@@ -39,6 +42,11 @@ fn each_finding_has_a_fix_that_works(kind: Kind) {
         db.restart();
     }
     let url = db.url_as("clerk:word");
+    if pick(kind, false, flavour(false, true)) {
+        let levels = levels(&doctor(&url));
+        assert_eq!(json!([levels["recover"], levels["lock_waits"]]), json!(["error", "warning"]));
+        db.run("GRANT XA_RECOVER_ADMIN ON *.* TO clerk; GRANT SELECT ON performance_schema.* TO clerk");
+    }
     let findings = doctor(&url);
     let expected = pick(
         kind,

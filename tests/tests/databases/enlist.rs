@@ -7,7 +7,7 @@ use sqlx::pool::{PoolConnection, PoolOptions};
 use sqlx::{MySql, Pool, Postgres};
 use unanim_client::enlist::{self, Connection};
 use unanim_client::{Error, Outcome, Protocol, Result, SqlState, Transaction};
-use unanim_tests::{Database, Fault, Kind, Wire, runtime};
+use unanim_tests::{Database, Direct, Fault, Kind, Wire, runtime};
 
 use crate::{Bank, add, eventually, on_each_server, phases, pick};
 
@@ -59,9 +59,9 @@ impl Own {
                         .await
                 }
                 Self::Mariadb(pool) => {
-                    sqlx::query_scalar("SELECT CAST(CONNECTION_ID() AS SIGNED) FROM DUAL WHERE NOT @@in_transaction")
-                        .fetch_one(pool)
-                        .await
+                    // This fails within a transaction.
+                    sqlx::raw_sql("SET TRANSACTION READ WRITE").execute(pool).await.unwrap();
+                    sqlx::query_scalar("SELECT CAST(CONNECTION_ID() AS SIGNED)").fetch_one(pool).await
                 }
             }
             .unwrap()
@@ -229,6 +229,11 @@ fn only_a_connection_that_we_can_finish_for_is_enlisted(kind: Kind) {
             format!("CREATE USER {user} PASSWORD 'word'; ALTER DEFAULT PRIVILEGES GRANT ALL ON TABLES TO {user}"),
             format!("CREATE USER {user} IDENTIFIED BY 'word'; GRANT ALL ON bank.* TO {user}"),
         ));
+        if kind == Kind::Mariadb && unanim_tests::is_mysql() {
+            db.run(&format!("GRANT XA_RECOVER_ADMIN ON *.* TO {user}"));
+            // Without TLS, sqlx can log in only once the server has the password in its cache.
+            Direct::to(&db.url_as(&format!("{user}:word")));
+        }
     }
     let limited = format!("--resource=limited={}", db.url_as("clerk:word"));
     let bank = Bank::over(db, "", &[&limited]);

@@ -141,6 +141,11 @@ fn pick<T>(kind: Kind, postgres: T, mariadb: T) -> T {
     if kind == Kind::Postgres { postgres } else { mariadb }
 }
 
+/// The one for the server that stands for [`Kind::Mariadb`].
+fn flavour<T>(mariadb: T, mysql: T) -> T {
+    if unanim_tests::is_mysql() { mysql } else { mariadb }
+}
+
 /// What only the request that prepares a branch says, and the one that then commits it.
 fn phases(kind: Kind) -> (&'static str, &'static str) {
     pick(kind, ("PREPARE TRANSACTION", "COMMIT PREPARED"), ("XA PREPARE", "XA COMMIT"))

@@ -1,15 +1,18 @@
-//! What only MariaDB does.
+//! What only MariaDB and MySQL do.
 
 use serde_json::json;
 use unanim_client::Outcome;
 use unanim_tests::{Database, Fault, Kind, runtime};
 
-use crate::{Bank, add, eventually};
+use crate::{Bank, add, eventually, flavour};
 
 /// A reset hides a prepared branch until the server restarts, and a commit meanwhile "succeeds".
 #[test]
 #[ignore = "needs MariaDB"]
 fn a_branch_that_the_server_has_mislaid_keeps_its_decision() {
+    if unanim_tests::is_mysql() {
+        return;
+    }
     let mut bank = Bank::open(Kind::Mariadb);
     let id = bank.strand(&[(1, "committed")], true).remove(0);
     let branch = bank.db.prepared().remove(0);
@@ -39,8 +42,9 @@ fn a_branch_that_the_server_has_mislaid_keeps_its_decision() {
 fn a_commit_just_after_the_owner_is_killed_is_not_lost() {
     let bank = Bank::over(Database::start(Kind::Mariadb, &["log-bin=binlog", "sync_binlog=1"]), "", &[]);
     bank.db.run(
-        "CREATE PROCEDURE hoard() FOR n IN 1..2000 DO \
-                 EXECUTE IMMEDIATE CONCAT('SET @v', n, ' = REPEAT(\"x\", 1000)'); END FOR",
+        "CREATE PROCEDURE hoard() BEGIN DECLARE n INT DEFAULT 0; WHILE n < 2000 DO \
+         SET n = n + 1; SET @s = CONCAT('SET @v', n, ' = REPEAT(\"x\", 1000)'); PREPARE s FROM @s; EXECUTE s; \
+         END WHILE; END",
     );
     for round in 1..=10 {
         let (commit, (mut shell, _)) = (bank.wire.trap("XA COMMIT", Fault::Hold), bank.transfer(1));
@@ -67,8 +71,13 @@ fn a_procedure_cannot_guess_the_xid() {
 fn a_change_that_cannot_be_rolled_back_makes_the_outcome_mixed() {
     let bank = Bank::open(Kind::Mariadb);
     bank.db.run("CREATE TABLE plain (id INT) ENGINE = MyISAM");
-    let (mut shell, id) =
-        bank.begin(&["@db CREATE TEMPORARY TABLE scratch (id INT)", "@db INSERT INTO scratch VALUES (1)"]);
+    let (mut shell, id) = bank.begin(&[]);
+    let replies = ["CREATE TEMPORARY TABLE scratch (id INT)", "INSERT INTO scratch VALUES (1)"]
+        .map(|sql| shell.ask(&format!("@db {sql}")));
+    assert_eq!(
+        json!([replies[0]["error"]["sqlstate"], replies[1]["ok"]]),
+        flavour(json!([null, true]), json!(["0A000", false]))
+    );
     shell.run("ROLLBACK");
     assert_eq!(bank.outcome(&id), "rolled_back");
 
@@ -132,12 +141,12 @@ fn the_server_s_own_lock_errors_roll_back_and_free_the_connection() {
     let client = bank.client();
     let local = runtime().block_on(client.on("db").execute("LOAD DATA LOCAL INFILE 'absent' INTO TABLE acct", ()));
     assert_eq!(local.unwrap_err().sqlstate(), "0A000");
-    let open =
-        runtime().block_on(client.on("db").execute("BEGIN NOT ATOMIC START TRANSACTION; DELETE FROM acct; END", ()));
+    bank.db.run("CREATE PROCEDURE leave_open() BEGIN START TRANSACTION; DELETE FROM acct; END");
+    let open = runtime().block_on(client.on("db").execute("CALL leave_open()", ()));
     assert_eq!((open.unwrap_err().sqlstate().as_str(), bank.balances().0), ("25001", 100));
 }
 
-/// The server does not sync a rollback.
+/// MariaDB does not sync a rollback.
 #[test]
 #[ignore = "needs MariaDB"]
 fn a_rollback_that_a_crash_takes_back_is_repeated() {
@@ -147,7 +156,7 @@ fn a_rollback_that_a_crash_takes_back_is_repeated() {
     eventually("the rollback", || bank.db.prepared().is_empty());
     bank.wire.set_down(true);
     bank.db.restart();
-    assert_eq!(bank.db.prepared().len(), 1);
+    assert_eq!(bank.db.prepared().len(), flavour(1, 0));
     bank.wire.set_down(false);
     bank.settle();
     assert_eq!(bank.balances(), (100, 100));

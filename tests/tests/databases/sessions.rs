@@ -5,7 +5,7 @@ use serde_json::json;
 use unanim_client::TransactionOptions;
 use unanim_tests::{Database, Fault, Kind, runtime};
 
-use crate::{Bank, add, on_each_server, phases, pick};
+use crate::{Bank, add, flavour, on_each_server, phases, pick};
 
 on_each_server!(
     nothing_is_left_in_a_session_for_the_next_transaction,
@@ -29,7 +29,11 @@ fn nothing_is_left_in_a_session_for_the_next_transaction(kind: Kind) {
             "SELECT CONNECTION_ID()",
         ),
     );
-    bank.db.run(pick(kind, "CREATE ROLE clerk", "CREATE ROLE clerk; CREATE DATABASE other"));
+    bank.db.run(pick(
+        kind,
+        "CREATE ROLE clerk",
+        "CREATE ROLE clerk; GRANT clerk TO CURRENT_USER(); CREATE DATABASE other",
+    ));
     // The connection is closed after each of the last two.
     let changes = pick(
         kind,
@@ -52,8 +56,9 @@ fn nothing_is_left_in_a_session_for_the_next_transaction(kind: Kind) {
             "SET NAMES latin1",
             "DO GET_LOCK('left', 0)",
             "DO RELEASE_ALL_LOCKS()",
-            "USE other",
-            "CREATE TEMPORARY TABLE acct (id INT)",
+            // MySQL allows neither here.
+            flavour("USE other", "DO 0"),
+            flavour("CREATE TEMPORARY TABLE acct (id INT)", "DO 0"),
             "SET ROLE clerk",
             "SET ROLE clerk",
         ],

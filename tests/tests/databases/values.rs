@@ -9,7 +9,7 @@ use unanim_client::uuid::Uuid;
 use unanim_client::{FromValue, Interval, Resource, Value};
 use unanim_tests::{Kind, runtime};
 
-use crate::{Bank, on_each_server, pick};
+use crate::{Bank, flavour, on_each_server, pick};
 
 on_each_server!(
     the_everyday_types_come_back_as_they_went,
@@ -64,7 +64,12 @@ fn the_everyday_types_come_back_as_they_went(kind: Kind) {
         round_trip(db, pick(kind, "TIMESTAMP", "DATETIME(6)"), &timestamps).await;
         let instants = parse::<DateTime<Utc>>(&["2026-10-25T02:30:00.5+02:00"]);
         round_trip(db, pick(kind, "TIMESTAMPTZ", "TIMESTAMP(6)"), &instants).await;
-        round_trip(db, "UUID", &[Uuid::from_u128(0x0193_0000_0000_7000_8000_0000_0000_0001)]).await;
+        round_trip(
+            db,
+            pick(kind, "UUID", flavour("UUID", "CHAR(36)")),
+            &[Uuid::from_u128(0x0193_0000_0000_7000_8000_0000_0000_0001)],
+        )
+        .await;
         round_trip(db, "JSON", &[json!({"a": [1, "é", null]}), json!("text")]).await;
         if kind == Kind::Postgres {
             round_trip(db, "JSONB", &[json!({"a": [1, "é", null]})]).await;
@@ -85,8 +90,9 @@ fn other_types_come_as_their_text(kind: Kind) {
     let mut shell = bank.shell();
     shell.run("USE db");
     if kind == Kind::Mariadb {
-        shell.run("CREATE TABLE t (a ENUM('x'), b SET('p', 'q'), c INET6, d BIT(9), e YEAR, f TIME(2), g DATE, h BIGINT UNSIGNED)");
-        shell.run("INSERT INTO t VALUES ('x', 'p,q', '::1', 257, 2026, '-838:59:58.5', '0000-00-00', ~0)");
+        let address = flavour("INET6", "TEXT");
+        shell.run(&format!("CREATE TABLE t (a ENUM('x'), b SET('p', 'q'), c {address}, d BIT(9), e YEAR, f TIME(2), g DATE, h BIGINT UNSIGNED)"));
+        shell.run("INSERT IGNORE INTO t VALUES ('x', 'p,q', '::1', 257, 2026, '-838:59:58.5', '0000-00-00', ~0)");
         let row = json!([["x", "p,q", "::1", 257, 2026, "-838:59:58.5", "0000-00-00", u64::MAX]]);
         assert_eq!(shell.rows("SELECT * FROM t"), row);
         assert_eq!(shell.rows("SELECT 'it\\'s;', 5--1 /*! + 1 */ # a;b\n"), json!([["it's;", 7]]));
@@ -146,7 +152,8 @@ fn statements_keep_their_meaning(kind: Kind) {
         let many = pick(
             kind,
             "SELECT repeat('x', 100) FROM generate_series(1, 20000)",
-            "SELECT repeat('x', 100) FROM seq_1_to_20000",
+            "WITH RECURSIVE s (n) AS (SELECT 1 UNION SELECT n + 1 FROM s WHERE n < 200) \
+             SELECT repeat('x', 100) FROM s, s other WHERE other.n <= 100",
         );
         assert_eq!(db.query(many, ()).await.unwrap().len(), 20_000);
     });

@@ -7,7 +7,7 @@ use std::time::Duration;
 use async_trait::async_trait;
 use parking_lot::Mutex;
 use tokio::time::{Instant, sleep_until};
-use unanim_proto::{SqlState, Xid, v1};
+use unanim_proto::{Error, SqlState, Xid, v1};
 
 use super::{Thread, has_number, quoted};
 use crate::Result;
@@ -91,7 +91,12 @@ impl Control for Thread {
     }
 
     async fn prepared(&mut self) -> Result<Vec<Prepared>> {
-        Ok(self.query_bytes("XA RECOVER").await?.into_iter().filter_map(|row| self.read_prepared(row)).collect())
+        // MySQL reports the missing privilege as a fatal error in a branch.
+        let rows = self.query_bytes("XA RECOVER").await.map_err(|error| match has_number(&error, &[1401]) {
+            true => Error::new(SqlState::NOT_ALLOWED, "XA RECOVER needs the privilege XA_RECOVER_ADMIN"),
+            false => error,
+        });
+        Ok(rows?.into_iter().filter_map(|row| self.read_prepared(row)).collect())
     }
 
     async fn finish(&mut self, handle: &str, commit: bool) -> Result<()> {

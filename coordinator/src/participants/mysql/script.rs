@@ -65,13 +65,16 @@ pub fn leave(names: &Names, options: &v1::BranchOptions) -> Vec<String> {
 
 /// The settings that end a session's work if we vanish. The server's own stay if they are lower.
 pub fn limits(milliseconds: u64, is_mariadb: bool) -> String {
-    let (exact, seconds) = (milliseconds.max(1) as f64 / 1e3, milliseconds.div_ceil(1_000).max(1));
-    let at_most = |name: &str| format!("{name} = LEAST(@@{name}, {seconds})");
+    let (milliseconds, seconds) = (milliseconds.max(1), milliseconds.div_ceil(1_000).max(1));
+    // To MySQL the least of a signed and an unsigned number is a decimal, which these do not take.
+    let at_most = |name: &str| format!("{name} = CAST(LEAST(@@{name}, {seconds}) AS UNSIGNED)");
     let mut limits = ["wait_timeout", "lock_wait_timeout", "innodb_lock_wait_timeout"].map(at_most).to_vec();
-    if is_mariadb {
-        limits.push(format!(
-            "max_statement_time = LEAST(IF(@@max_statement_time > 0, @@max_statement_time, {exact}), {exact})"
-        ));
-    }
+    let lowest = |name: &str, limit: String| format!("LEAST(IF(@@{name} > 0, @@{name}, {limit}), {limit})");
+    limits.push(if is_mariadb {
+        format!("max_statement_time = {}", lowest("max_statement_time", (milliseconds as f64 / 1e3).to_string()))
+    } else {
+        // This holds only for queries.
+        format!("max_execution_time = CAST({} AS UNSIGNED)", lowest("max_execution_time", milliseconds.to_string()))
+    });
     format!("SET {}", limits.join(", "))
 }

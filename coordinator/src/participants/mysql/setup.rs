@@ -8,9 +8,10 @@ use unanim_proto::{SqlState, v1};
 use super::{Thread, failure};
 use crate::Result;
 use crate::participants::database::names::{self, IDENTITY};
-use crate::participants::database::{Setup, Table, blocking, warning};
+use crate::participants::database::{Control, Setup, Table, blocking, warning};
 
 const MARIADB_TESTED: (u16, u16) = (10, 11);
+const MYSQL_TESTED: (u16, u16) = (8, 4);
 
 /// Before these, a disconnect rolls a prepared branch back, or a crash can leave the binary log in disagreement.
 const MARIADB_MIN: (u16, u16, u16) = (10, 5, 2);
@@ -31,16 +32,15 @@ fn set(setting: &str) -> String {
 /// An error is a hazard.
 fn check_version(is_mariadb: bool, version: (u16, u16, u16)) -> std::result::Result<Option<v1::Finding>, v1::Finding> {
     let (major, minor, patch) = version;
-    let (product, least) = if is_mariadb { ("MariaDB", MARIADB_MIN) } else { ("MySQL", MYSQL_MIN) };
+    let (product, least, tested) =
+        if is_mariadb { ("MariaDB", MARIADB_MIN, MARIADB_TESTED) } else { ("MySQL", MYSQL_MIN, MYSQL_TESTED) };
     if version < least {
         let problem = format!("{product} {major}.{minor}.{patch} can lose prepared branches");
         return Err(blocking("version", problem, format!("upgrade to {}.{}.{} or later", least.0, least.1, least.2)));
     }
-    let (tested_major, tested_minor) = MARIADB_TESTED;
-    let problem =
-        format!("unanim is tested with MariaDB {tested_major}.{tested_minor}, and this is {product} {major}.{minor}");
+    let problem = format!("unanim is tested with {product} {}.{}, and this is {major}.{minor}", tested.0, tested.1);
     let untested = warning("version", problem, "run unanim's tests against this version before you rely on it");
-    Ok(Some(untested).filter(|_| !is_mariadb || (major, minor) != MARIADB_TESTED))
+    Ok(Some(untested).filter(|_| (major, minor) != tested))
 }
 
 impl Thread {
@@ -147,6 +147,11 @@ impl Thread {
                 ));
             }
             other => other?,
+        }
+        if !self.is_mariadb && self.lock_waits().await.is_err_and(|error| error.sqlstate() == SqlState::NOT_ALLOWED) {
+            let problem = "without the view of lock waits, a deadlock across databases lasts until a timeout";
+            let fix = format!("run GRANT SELECT ON performance_schema.* TO {}", self.account().await?);
+            findings.push(warning("lock_waits", problem, fix));
         }
         let others = self.query(OTHER_ENGINES).await?.concat().join(", ");
         if !others.is_empty() {
