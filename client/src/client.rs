@@ -3,7 +3,7 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
 
 use unanim_proto::v1;
-use unanim_rpc::{CallError, CoordinatorApi, GrpcConnector, Link};
+use unanim_rpc::{CallError, Connector, CoordinatorApi, GrpcConnector, Link};
 
 use crate::batch::Reserved;
 use crate::resource::Scope;
@@ -27,9 +27,15 @@ struct Shared {
 impl Client {
     /// Connects to `HOST:PORT` or `http://HOST:PORT`.
     pub async fn connect(address: impl AsRef<str>) -> Result<Self> {
-        let link = Link::new(GrpcConnector::new(address.as_ref())?);
-        link.connection().await?;
-        Ok(Self(Arc::new(Shared { link, clock: 0.into(), reserved: Reserved::default() })))
+        let client = Self::over(GrpcConnector::new(address.as_ref())?);
+        client.link().connection().await?;
+        Ok(client)
+    }
+
+    /// For the simulator, which brings its own network.
+    #[doc(hidden)]
+    pub fn over(connector: impl Connector<CoordinatorApi>) -> Self {
+        Self(Arc::new(Shared { link: Link::new(connector), clock: 0.into(), reserved: Reserved::default() }))
     }
 
     /// Runs `work` in a transaction, and commits if it returns `Ok`. Otherwise it rolls back.

@@ -17,14 +17,14 @@ use unanim_proto::{Error, SqlState};
 use crate::{Api, Connector};
 
 /// Pings find a peer that vanished without closing its socket, so that its locks go and its callers get an answer.
-const PING_AFTER: Duration = Duration::from_secs(1);
-const PING_TIMEOUT: Duration = Duration::from_secs(4);
+pub const PING_AFTER: Duration = Duration::from_secs(1);
+pub const PING_TIMEOUT: Duration = Duration::from_secs(4);
 
 /// A server is more patient, since a client that is merely slow loses its transactions.
-const SERVER_PING_TIMEOUT: Duration = Duration::from_secs(10);
+pub const SERVER_PING_TIMEOUT: Duration = Duration::from_secs(10);
 
 /// How long a stopping server waits for its callers to take their last answers.
-const DRAIN_TIMEOUT: Duration = Duration::from_secs(3);
+pub const DRAIN_TIMEOUT: Duration = Duration::from_secs(3);
 
 pub struct GrpcConnector {
     address: String,

@@ -15,7 +15,7 @@ mod serve;
 
 pub use api::{Api, Call, CoordinatorApi, NodeApi};
 pub use connection::{Connection, Exchange, Step};
-pub use grpc::{GrpcConnector, listen};
+pub use grpc::{DRAIN_TIMEOUT, GrpcConnector, PING_AFTER, PING_TIMEOUT, SERVER_PING_TIMEOUT, listen};
 pub use link::{CallError, Connector, Link};
 pub use parts::Parts;
 pub use serve::{Answer, Reply, Responses, Service, serve, unary};

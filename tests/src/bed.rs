@@ -2,48 +2,18 @@
 
 use std::fs::{self, File};
 use std::net::{Ipv4Addr, TcpListener, TcpStream};
-use std::path::{Path, PathBuf};
+use std::path::PathBuf;
 use std::process::{Child, Command, ExitStatus, Stdio};
-use std::sync::LazyLock;
 use std::sync::atomic::{AtomicU16, Ordering};
 
 use rustix::process::{Pid, Signal, kill_process};
 use tempfile::TempDir;
 
-use crate::{PATIENCE, Shell, within};
-
-/// The `unanim` binary, built now in the profile of the running test, so that it is never stale.
-pub fn binary() -> &'static Path {
-    static BINARY: LazyLock<PathBuf> = LazyLock::new(|| {
-        let mut cargo = Command::new(env!("CARGO"));
-        cargo.args(["build", "--quiet", "--workspace", "--bin", "unanim"]).current_dir(env!("CARGO_MANIFEST_DIR"));
-        // Naming a test gives the dependencies the features that they were built with for this one.
-        let test = std::env::current_exe()
-            .unwrap()
-            .file_name()
-            .unwrap()
-            .to_str()
-            .unwrap()
-            .split('-')
-            .next()
-            .unwrap()
-            .to_owned();
-        cargo.args(if cfg!(debug_assertions) { vec!["--examples", "--test", &test] } else { vec!["--release"] });
-        // Cargo set these for the test. Build scripts watch some of them, and would run again.
-        for (name, _) in
-            std::env::vars().filter(|(name, _)| name.starts_with("CARGO_PKG") || name.starts_with("CARGO_MANIFEST"))
-        {
-            cargo.env_remove(name);
-        }
-        assert!(cargo.status().unwrap().success(), "cannot build unanim");
-        std::env::current_exe().unwrap().ancestors().nth(2).unwrap().join("unanim")
-    });
-    &BINARY
-}
+use crate::{PATIENCE, Shell, binary, within};
 
 /// An address that stays ours while its server is down. The port is below those that outgoing connections get, and on
 /// Linux each test process has a loopback address to itself.
-pub(crate) fn own_address() -> String {
+pub fn own_address() -> String {
     static NEXT_PORT: AtomicU16 = AtomicU16::new(20_000);
     let [_, a, b, c] = std::process::id().to_be_bytes();
     let host = if cfg!(target_os = "linux") { Ipv4Addr::new(127, a + 1, b, c) } else { Ipv4Addr::LOCALHOST };

@@ -2,9 +2,12 @@
 //! between them, and in [`sim`] a disk that loses what was not synced.
 
 mod bed;
+mod build;
 mod database;
 pub mod deadlock;
 mod direct;
+pub mod fuzz;
+pub mod history;
 mod relay;
 pub mod scenario;
 mod shell;
@@ -13,7 +16,8 @@ mod wire;
 
 use std::time::{Duration, Instant};
 
-pub use bed::{Bed, Cluster, Server, binary};
+pub use bed::{Bed, Cluster, Server, own_address};
+pub use build::{binary, static_binary};
 pub use database::{Database, Kind, is_mysql};
 pub use direct::{Direct, runtime};
 pub use relay::{Point, Relay};

@@ -17,7 +17,7 @@ use unanim_client::{Committed, Error};
 use self::global::GlobalShell;
 pub use self::print::Printer;
 pub use self::session::SessionShell;
-use self::split::Splitter;
+pub use self::split::Splitter;
 use crate::args::Sql;
 use crate::text::complain;
 

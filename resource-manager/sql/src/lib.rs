@@ -37,6 +37,12 @@ pub use schema::{SchemaChange, SessionState};
 pub use unanim_engine::Isolation;
 use unanim_proto::{Error, SqlState};
 
+#[doc(hidden)]
+pub mod for_fuzzing {
+    pub use crate::parse::{Parsed, parse};
+    pub use crate::value::{key, row};
+}
+
 type Result<T> = std::result::Result<T, Error>;
 
 fn unsupported(what: impl std::fmt::Display) -> Error {

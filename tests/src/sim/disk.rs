@@ -35,13 +35,19 @@ enum Change {
 impl Change {
     fn apply(&self, bytes: &mut Vec<u8>) {
         match self {
-            Self::Resize(size) => bytes.resize(*size, 0),
+            Self::Resize(size) => resize(bytes, *size),
             Self::Write(offset, data) => {
-                bytes.resize(bytes.len().max(offset + data.len()), 0);
+                resize(bytes, bytes.len().max(offset + data.len()));
                 bytes[*offset..][..data.len()].copy_from_slice(data);
             }
         }
     }
+}
+
+/// Unoptimized, `Vec::resize` takes milliseconds for a store.
+fn resize(bytes: &mut Vec<u8>, size: usize) {
+    bytes.truncate(size);
+    bytes.extend_from_slice(&vec![0; size - bytes.len()]);
 }
 
 #[derive(Clone, Default)]
@@ -81,7 +87,10 @@ struct State {
     operations: u64,
     syncs: u64,
     planned: Option<(u64, Fault)>,
+    struck: Option<Fault>,
     dead: bool,
+    /// In milliseconds.
+    latency_max: u64,
 }
 
 impl State {
@@ -89,6 +98,7 @@ impl State {
     fn strikes(&mut self, kind: Fault) -> io::Result<bool> {
         self.operations += 1;
         let struck = self.planned.take_if(|(at, fault)| self.operations > *at && [kind, Fault::Crash].contains(fault));
+        self.struck = struck.map(|(_, fault)| fault).or(self.struck);
         self.dead |= matches!(struck, Some((_, Fault::Crash)));
         self.check().map(|()| struck.is_some())
     }
@@ -116,11 +126,17 @@ pub struct SimDisk(Arc<Mutex<State>>);
 
 impl SimDisk {
     pub fn new(rng: &mut Rng) -> Self {
-        Self::holding(Contents::default(), rng.fork())
+        Self::holding(Contents::default(), rng.fork(), 2)
     }
 
-    fn holding(contents: Contents, rng: Rng) -> Self {
-        Self(Arc::new(Mutex::new(State { contents, rng, operations: 0, syncs: 0, planned: None, dead: false })))
+    fn holding(contents: Contents, rng: Rng, latency_max: u64) -> Self {
+        let (operations, syncs, planned, struck, dead) = Default::default();
+        Self(Arc::new(Mutex::new(State { contents, rng, operations, syncs, planned, struck, dead, latency_max })))
+    }
+
+    /// How many milliseconds a job may take.
+    pub fn set_latency_max(&self, latency_max: u64) {
+        self.0.lock().latency_max = latency_max;
     }
 
     pub fn handle(&self) -> Arc<dyn Disk> {
@@ -131,6 +147,15 @@ impl SimDisk {
     pub fn plan(&self, after: u64, fault: Fault) {
         let mut state = self.0.lock();
         state.planned = Some((state.operations + after, fault));
+    }
+
+    pub fn cancel_plan(&self) {
+        self.0.lock().planned = None;
+    }
+
+    /// The last planned fault that has struck.
+    pub fn struck(&self) -> Option<Fault> {
+        self.0.lock().struck
     }
 
     /// Whether a planned fault is yet to strike.
@@ -146,7 +171,7 @@ impl SimDisk {
     pub fn kill(&self) -> Self {
         let mut state = self.0.lock();
         state.dead = true;
-        Self::holding(state.contents.clone(), state.rng.fork())
+        Self::holding(state.contents.clone(), state.rng.fork(), state.latency_max)
     }
 
     pub fn power_cut(&self) -> Self {
@@ -248,7 +273,9 @@ impl Disk for SimDisk {
 
     /// A job takes a little time, so that others can overtake it.
     fn spawn(&self, job: Box<dyn FnOnce() + Send>) {
-        let delay = Duration::from_millis(self.0.lock().rng.u64(..3));
+        let State { rng, latency_max, .. } = &mut *self.0.lock();
+        let limit = if rng.u8(..4) == 0 { *latency_max } else { (*latency_max).min(2) };
+        let delay = Duration::from_millis(rng.u64(..=limit));
         tokio::spawn(async move {
             tokio::time::sleep(delay).await;
             job();

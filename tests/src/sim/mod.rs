@@ -3,11 +3,13 @@
 mod caller;
 mod disk;
 mod net;
+mod panics;
 mod world;
 
 use std::collections::BTreeMap;
 use std::io;
 use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::time::Duration;
 
 use fastrand::Rng;
@@ -20,12 +22,13 @@ use unanim_wal::Lsn;
 pub use self::caller::{Caller, Front, Rows, Tx, numbers};
 pub use self::disk::{Fault, SimDisk};
 pub use self::net::{Direct, Socket};
+pub use self::panics::{first_panic, stop_after_a_panic};
 pub use self::world::{COORDINATOR, NODES, World};
 
 /// Follows Tokio's clock, which tests pause.
 pub struct SimHost {
     started: Instant,
-    offset_nanos: u64,
+    offset_nanos: AtomicU64,
     rng: Mutex<Rng>,
 }
 
@@ -36,14 +39,19 @@ impl SimHost {
     }
 
     pub fn ahead_by(lead: Duration, rng: &mut Rng) -> Arc<Self> {
-        let offset_nanos = 1_800_000_000_000_000_000 + lead.as_nanos() as u64;
+        let offset_nanos = (1_800_000_000_000_000_000 + lead.as_nanos() as u64).into();
         Arc::new(Self { started: Instant::now(), offset_nanos, rng: Mutex::new(rng.fork()) })
+    }
+
+    /// Sets the wall clock from one lead to another.
+    pub fn jump(&self, from: Duration, to: Duration) {
+        self.offset_nanos.fetch_add((to.as_nanos() as u64).wrapping_sub(from.as_nanos() as u64), Relaxed);
     }
 }
 
 impl Host for SimHost {
     fn wall_time(&self) -> u64 {
-        self.offset_nanos + self.started.elapsed().as_nanos() as u64
+        self.offset_nanos.load(Relaxed) + self.started.elapsed().as_nanos() as u64
     }
 
     fn random(&self) -> u128 {
@@ -57,6 +65,13 @@ pub struct MemoryIndex {
     entries: Mutex<BTreeMap<TransactionId, Entry>>,
     keys: Mutex<BTreeMap<String, (TransactionId, Lsn)>>,
     progress: Mutex<Option<Lsn>>,
+}
+
+impl MemoryIndex {
+    pub fn copy(&self) -> Self {
+        let (entries, keys) = (self.entries.lock().clone().into(), self.keys.lock().clone().into());
+        Self { entries, keys, progress: Mutex::new(*self.progress.lock()) }
+    }
 }
 
 impl OutcomeIndex for MemoryIndex {

@@ -78,13 +78,17 @@ impl Socket {
 
     /// A stream of the test's own, on which nothing stalls.
     pub fn direct(&self) -> Direct {
-        Direct(Connection::open(self.listener.lock().clone().expect("the node is up").0))
+        Direct::to(self.listener.lock().clone().expect("the node is up").0)
     }
 }
 
 pub struct Direct(Connection);
 
 impl Direct {
+    pub fn to(node: Arc<Node>) -> Self {
+        Self(Connection::open(node))
+    }
+
     pub fn call<C: Call<Api = NodeApi>>(
         &self,
         request: C,

@@ -6,6 +6,7 @@ mod commands;
 mod coordinator;
 mod crashes;
 mod folders;
+mod history;
 mod node;
 mod operators;
 mod outbox;

@@ -1,6 +1,5 @@
 //! The log, the engine and a whole cluster on the simulated disk. `SEEDS=N` tries more seeds, and `SEED=N` one.
 
-mod cluster;
 mod concurrency;
 mod deadlocks;
 mod decisions;

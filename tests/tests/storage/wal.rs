@@ -88,9 +88,9 @@ async fn every_flipped_bit_in_a_sealed_log_is_refused_by_name_or_harmless() {
     let (names, mut harmless) = (disk.names(), 0);
     assert!(names.len() > 3, "{names:?}");
     for name in &names {
-        for offset in 0..disk.read(name).len() {
+        for (offset, bit) in (0..disk.read(name).len() * 8).map(|bit| (bit / 8, bit % 8)) {
             let damaged = disk.kill();
-            damaged.damage(name, |bytes| bytes[offset] ^= 1 << (offset % 8));
+            damaged.damage(name, |bytes| bytes[offset] ^= 1 << bit);
             match open(&damaged).map(|(_, records)| records) {
                 Ok(records) => {
                     assert_eq!(records, (0..16).map(record).collect::<Vec<_>>(), "{name} at {offset}");
@@ -101,7 +101,7 @@ async fn every_flipped_bit_in_a_sealed_log_is_refused_by_name_or_harmless() {
             }
         }
     }
-    assert_eq!(harmless, 24 + disk.read("synced").len(), "only the seal and the mark, which back each other up");
+    assert_eq!(harmless, 8 * (24 + disk.read("synced").len()), "only the seal and the mark, which back each other up");
 }
 
 #[tokio::test(start_paused = true)]

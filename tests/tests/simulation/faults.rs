@@ -1,0 +1,173 @@
+//! The part of a run in which things go wrong.
+
+use std::time::Duration;
+
+use fastrand::Rng;
+use unanim_tests::sim::Fault as DiskFault;
+
+use crate::cluster::{CLIENTS, Cluster};
+use crate::network::{Rates, any_time};
+use crate::probes;
+use crate::settings::pick;
+
+/// It ends with whichever comes first.
+const TRANSACTIONS: usize = 250;
+const TIME: Duration = Duration::from_secs(20);
+
+#[derive(Debug, Clone, Copy)]
+enum Fault {
+    Kill,
+    PowerCut,
+    Blackout,
+    CleanStop,
+    Pause,
+    Partition,
+    ClockJump,
+    Disk(DiskFault),
+}
+
+const FAULTS: [Fault; 10] = [
+    Fault::Kill,
+    Fault::PowerCut,
+    Fault::Blackout,
+    Fault::CleanStop,
+    Fault::Pause,
+    Fault::Partition,
+    Fault::ClockJump,
+    Fault::Disk(DiskFault::Crash),
+    Fault::Disk(DiskFault::Full),
+    Fault::Disk(DiskFault::FailedSync),
+];
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Repair {
+    Start(usize),
+    Resume(usize),
+    Unblock(usize, usize),
+}
+
+struct Nemesis<'a> {
+    cluster: &'a mut Cluster,
+    rng: Rng,
+    /// A run with only some kinds of fault gets deeper into those.
+    faults: Vec<Fault>,
+    /// A fault lasts up to two to the power of this, in milliseconds.
+    length: u32,
+    repairs: Vec<(Duration, Repair)>,
+}
+
+pub fn rage(cluster: &mut Cluster) {
+    let mut rng = cluster.rng.fork();
+    let [lost, late] = [(); 2].map(|()| pick(&mut rng, [0.0, 0.0, 0.001, 0.005]));
+    let [repeated, reordered] = [(); 2].map(|()| pick(&mut rng, [0.0, 0.01, 0.1]));
+    cluster.network.set_rates(Rates { lost, late, repeated, reordered });
+    let (faults, gap) = (FAULTS.into_iter().filter(|_| rng.bool()).collect(), rng.u32(8..=11));
+    let (end, mut next) = (cluster.now + TIME, cluster.now);
+    let mut nemesis = Nemesis { cluster, faults, length: pick(&mut rng, [5, 9, 13]), repairs: Vec::new(), rng };
+    while nemesis.cluster.now < end && nemesis.cluster.workload.begun() < TRANSACTIONS {
+        if nemesis.cluster.now >= next {
+            nemesis.rng.choice(nemesis.faults.clone()).into_iter().for_each(|fault| nemesis.strike(fault));
+            next = nemesis.cluster.now + any_time(&mut nemesis.rng, gap);
+        }
+        nemesis.step();
+    }
+    if nemesis.rng.u8(..4) == 0 {
+        nemesis.strike(Fault::Blackout);
+    }
+}
+
+impl Nemesis<'_> {
+    fn step(&mut self) {
+        for exit in self.cluster.step() {
+            exit.check();
+            let Some(fault) = exit.fault else { continue };
+            self.cluster.mark(exit.machine, "has had a disk fault");
+            probes::count(match fault {
+                DiskFault::Crash => "fault: crash at a disk operation",
+                DiskFault::Full => "fault: full disk",
+                DiskFault::FailedSync => "fault: failed sync",
+            });
+            if !exit.had_recovered {
+                probes::count("check: a recovery was cut short by its disk");
+            }
+            if self.rng.bool() {
+                self.cluster.cut_power(exit.machine);
+            }
+        }
+        for machine in 0..self.cluster.machines.len() {
+            let is_waiting = self.repairs.iter().any(|(_, repair)| *repair == Repair::Start(machine));
+            if !self.cluster.machines[machine].is_up() && !is_waiting {
+                self.later(Repair::Start(machine));
+            }
+        }
+        let now = self.cluster.now;
+        for (_, repair) in self.repairs.extract_if(.., |(at, _)| *at <= now).collect::<Vec<_>>() {
+            match repair {
+                Repair::Start(machine) => self.restart(machine),
+                Repair::Resume(machine) => self.cluster.set_paused(machine, false),
+                Repair::Unblock(from, to) => self.cluster.network.set_blocked(from, to, false),
+            }
+        }
+    }
+
+    fn later(&mut self, repair: Repair) {
+        self.repairs.push((self.cluster.now + any_time(&mut self.rng, self.length), repair));
+    }
+
+    fn restart(&mut self, machine: usize) {
+        if let Some(Fault::Disk(fault)) = self.rng.choice(self.faults.clone()) {
+            self.cluster.machines[machine].disk.plan(self.rng.u64(..30), fault);
+        }
+        self.cluster.start(machine);
+    }
+
+    fn strike(&mut self, fault: Fault) {
+        let count = self.cluster.machines.len();
+        let machine = if self.rng.u8(..8) == 0 { CLIENTS } else { self.rng.usize(self.cluster.servers()) };
+        if !self.cluster.machines[machine].is_up() {
+            return;
+        }
+        self.cluster.mark(machine, "is struck");
+        match fault {
+            Fault::Kill => {
+                probes::count("fault: kill");
+                self.cluster.kill(machine);
+            }
+            Fault::PowerCut | Fault::Blackout => {
+                for machine in if let Fault::Blackout = fault { self.cluster.servers() } else { machine..machine + 1 } {
+                    probes::count("fault: power cut");
+                    self.cluster.cut_power(machine);
+                }
+            }
+            Fault::CleanStop => {
+                probes::count("fault: clean stop");
+                self.cluster.machines[machine].ask_to_stop();
+            }
+            Fault::Pause => {
+                probes::count("fault: pause");
+                self.cluster.set_paused(machine, true);
+                self.later(Repair::Resume(machine));
+            }
+            Fault::Partition => self.partition(machine, count),
+            Fault::ClockJump => {
+                probes::count("fault: clock jump");
+                let range = Duration::from_millis(pick(&mut self.rng, [100, 5_000, 3_600_000]));
+                self.cluster.machines[machine].set_skew(range.mul_f64(self.rng.f64()));
+            }
+            // It is counted if it strikes.
+            Fault::Disk(fault) => self.cluster.machines[machine].disk.plan(self.rng.u64(..40), fault),
+        }
+    }
+
+    fn partition(&mut self, machine: usize, count: usize) {
+        let (outward, inward) = pick(&mut self.rng, [(true, false), (false, true), (true, true)]);
+        probes::count(if outward && inward { "fault: partition" } else { "fault: one-way partition" });
+        for other in (0..count).filter(|&other| other != machine) {
+            let links = [(machine, other, outward), (other, machine, inward)];
+            for (from, to, _) in links.into_iter().filter(|(.., is_cut)| *is_cut) {
+                self.cluster.network.set_blocked(from, to, true);
+                self.later(Repair::Unblock(from, to));
+            }
+        }
+    }
+}

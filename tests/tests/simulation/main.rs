@@ -1,0 +1,97 @@
+//! The real coordinator, nodes, engine, log and client on a simulated clock, network and disk. One seed gives one run.
+//!
+//! `SEEDS=N` runs more seeds and `SEED=N` one, which `TRACE=1` shows event by event.
+
+mod audit;
+mod cluster;
+mod faults;
+mod machine;
+mod network;
+mod port;
+mod probes;
+mod settings;
+mod sweep;
+mod votes;
+
+use std::sync::atomic::{AtomicU64, Ordering};
+
+use fastrand::Rng;
+use parking_lot::Mutex;
+
+use crate::cluster::Cluster;
+use crate::probes::{Counts, Trace};
+use crate::settings::Settings;
+
+const SEEDS: u64 = 60;
+
+/// A simulation that reaches none of these has gone soft.
+const RARE_PATHS: [&str; 0] = [];
+
+fn simulate(seed: u64) -> Result<Trace, String> {
+    probes::observe(|| {
+        let mut rng = Rng::with_seed(seed);
+        let settings = Settings::draw(&mut rng);
+        probes::note(&format!("{settings:?}"));
+        let mut cluster = Cluster::new(rng, settings);
+        faults::rage(&mut cluster);
+        audit::heal(&mut cluster);
+        audit::audit(&mut cluster);
+        audit::damage_a_log(&mut cluster);
+        audit::count_transactions(&cluster);
+    })
+}
+
+/// Shares the numbers from zero out among the cores, while `is_left` holds. Returns the sum of the counts, or the first failure.
+fn in_parallel(
+    is_left: impl Fn(u64) -> bool + Sync,
+    run: impl Fn(u64) -> Result<Trace, String> + Sync,
+) -> Result<Counts, (u64, String)> {
+    let (next, total) = (AtomicU64::new(0), Mutex::new(Ok(Counts::new())));
+    let work = || {
+        for number in std::iter::repeat_with(|| next.fetch_add(1, Ordering::Relaxed)).take_while(|&it| is_left(it)) {
+            match (run(number), &mut *total.lock()) {
+                (Ok(trace), Ok(total)) => {
+                    trace.counts.into_iter().for_each(|(name, n)| *total.entry(name).or_default() += n)
+                }
+                (Err(failure), _) if std::env::var_os("KEEP_GOING").is_some() => println!("FAILED {number} {failure}"),
+                (Err(failure), total @ Ok(_)) => return *total = Err((number, failure)),
+                _ => return,
+            }
+        }
+    };
+    std::thread::scope(|scope| {
+        for _ in 0..std::thread::available_parallelism().unwrap().get() {
+            std::thread::Builder::new().stack_size(16 << 20).spawn_scoped(scope, work).unwrap();
+        }
+    });
+    total.into_inner()
+}
+
+fn variable(name: &str) -> Option<u64> {
+    std::env::var(name).ok().map(|value| value.parse().expect(name))
+}
+
+#[test]
+fn the_promises_hold() {
+    let (first, count) = variable("SEED").map_or((0, variable("SEEDS").unwrap_or(SEEDS)), |seed| (seed, 1));
+    let counts =
+        in_parallel(|number| number < count, |number| simulate(first + number)).unwrap_or_else(|(number, failure)| {
+            let replay =
+                format!("SEED={} TRACE=1 cargo test --test simulation promises -- --nocapture", first + number);
+            panic!("{failure}\n\nReplay it with: {replay}")
+        });
+    counts.iter().for_each(|(name, count)| println!("{count:>10}  {name}"));
+    let missed: Vec<_> = RARE_PATHS.iter().filter(|&&path| !counts.contains_key(path)).collect();
+    assert!(count < SEEDS || missed.is_empty(), "never reached: {missed:?}");
+}
+
+#[test]
+fn one_seed_gives_one_run() {
+    let mut digests = Vec::new();
+    for seed in 0..variable("SEEDS").unwrap_or(4) {
+        let trace = simulate(seed).unwrap();
+        assert_eq!(std::thread::spawn(move || simulate(seed)).join().unwrap().unwrap(), trace, "seed {seed}");
+        assert!(!digests.contains(&trace.digest), "the digest does not tell runs apart");
+        digests.push(trace.digest);
+    }
+}
