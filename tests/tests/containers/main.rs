@@ -1,8 +1,8 @@
 //! The image, in real containers on a private network.
 
 mod compose;
-mod faults;
 mod fleet;
+mod outages;
 
 use std::path::Path;
 use std::process::Command;

@@ -63,7 +63,9 @@ pub fn await_settled(cluster: &mut Cluster) {
 
 /// For a cluster that has settled.
 pub fn audit(cluster: &mut Cluster) {
-    let (workload, keeps_outcomes) = (cluster.workload.clone(), cluster.settings.keeps_outcomes());
+    // A coordinator that restarts with an earlier time does not vouch for ids from its future.
+    let knows_all = cluster.settings.keeps_outcomes() && !cluster.machines.iter().any(|it| it.has_gone_back_in_time);
+    let workload = cluster.workload.clone();
     let records = workload.history().0.into_iter().enumerate();
     let asked: Vec<_> = records.filter(|(_, it)| it.is_open() || cluster.rng.u8(..16) == 0).collect();
     let lists = cluster.as_client(async move |client| {
@@ -72,7 +74,7 @@ pub fn audit(cluster: &mut Cluster) {
         promise!(5, written.is_ok(), "nothing commits any more: {written:?}");
         for (index, record) in asked {
             let outcome = workload.ask_after(&client, index).await.unwrap();
-            let is_in_doubt = outcome == Some(Outcome::Active) || (outcome == Some(Outcome::Unknown) && keeps_outcomes);
+            let is_in_doubt = outcome == Some(Outcome::Active) || (outcome == Some(Outcome::Unknown) && knows_all);
             promise!(5, !is_in_doubt, "the outcome is still {outcome:?}: {record:?}");
         }
         workload.lists(&client).await.unwrap()

@@ -18,6 +18,7 @@ use unanim_tests::sim::{SimDisk, SimHost, stop_after_a_panic};
 pub struct Machine {
     pub disk: SimDisk,
     pub is_paused: bool,
+    pub has_gone_back_in_time: bool,
     /// How far its wall clock is ahead.
     skew: Duration,
     rng: Rng,
@@ -45,7 +46,14 @@ pub struct Environment {
 
 impl Machine {
     pub fn new(rng: &mut Rng, skew: Duration) -> Self {
-        Self { disk: SimDisk::new(rng), is_paused: false, skew, rng: rng.fork(), process: None }
+        Self {
+            disk: SimDisk::new(rng),
+            is_paused: false,
+            has_gone_back_in_time: false,
+            skew,
+            rng: rng.fork(),
+            process: None,
+        }
     }
 
     pub fn is_up(&self) -> bool {
@@ -101,6 +109,7 @@ impl Machine {
 
     pub fn set_skew(&mut self, skew: Duration) {
         self.process.iter().for_each(|process| process.host.jump(self.skew, skew));
+        self.has_gone_back_in_time |= skew < self.skew;
         self.skew = skew;
     }
 }

@@ -55,15 +55,22 @@ struct Stream {
 struct End {
     machine: usize,
     closed: CancellationToken,
-    /// What is on its way here, in order, and when each is due.
-    inbox: VecDeque<(Duration, Delivery)>,
-    /// Those that have fallen out of that order.
-    strays: Vec<(Duration, Delivery)>,
+    /// What is on its way here, in order.
+    inbox: VecDeque<Message>,
+    /// Those that have had their turn, and lag behind.
+    strays: Vec<Message>,
     /// Nothing gets here before then, not even word that the other end has closed.
     silent_until: Duration,
     /// When its pings were last answered, and how long it bears that they are not.
     answered: Duration,
     patience: Duration,
+}
+
+struct Message {
+    due: Duration,
+    /// How long after its turn it arrives.
+    lag: Duration,
+    delivery: Delivery,
 }
 
 /// One end of a stream. Dropping it closes it.
@@ -184,9 +191,9 @@ impl State {
             if closed[1 - side] && end.inbox.is_empty() {
                 end.closed.cancel();
             }
-            due.extend(end.strays.extract_if(.., |(at, _)| *at <= self.now).map(|(_, delivery)| delivery));
-            let arrived = end.inbox.iter().take_while(|(at, _)| *at <= self.now).count();
-            due.extend(end.inbox.drain(..arrived).map(|(_, delivery)| delivery));
+            let arrived = end.inbox.iter().take_while(|message| message.due <= self.now).count();
+            end.strays.extend(end.inbox.drain(..arrived).map(|it| Message { due: self.now + it.lag, ..it }));
+            due.extend(end.strays.extract_if(.., |message| message.due <= self.now).map(|it| it.delivery));
             is_busy |= !end.inbox.is_empty() || closed[1 - side];
         }
         is_busy
@@ -211,13 +218,13 @@ impl Socket {
         if strikes(rng, state.rates.late, "fault: a message was late") {
             far.silent_until = far.silent_until.max(now + any_time(rng, 13));
         }
+        let due = now + Duration::from_millis(rng.u64(..=state.latency_max));
+        let is_overtaken = liberties.reorder && strikes(rng, state.rates.reordered, "fault: a message was overtaken");
+        let lag = any_time(rng, 9) * u32::from(is_overtaken);
+        far.inbox.push_back(Message { due, lag, delivery: delivery.clone() });
         if liberties.repeat && strikes(rng, state.rates.repeated, "fault: a message was repeated") {
-            far.strays.push((now + any_time(rng, 9), delivery.clone()));
+            far.inbox.push_back(Message { due, lag: any_time(rng, 9), delivery });
         }
-        if liberties.reorder && strikes(rng, state.rates.reordered, "fault: a message was overtaken") {
-            return far.strays.push((now + any_time(rng, 9), delivery));
-        }
-        far.inbox.push_back((now + Duration::from_millis(rng.u64(..=state.latency_max)), delivery));
     }
 }
 

@@ -1,5 +1,6 @@
 //! Carries the frames of the real client and servers over the simulated network.
 
+use std::fmt::Debug;
 use std::sync::Arc;
 
 use async_trait::async_trait;
@@ -17,16 +18,21 @@ use unanim_proto::v1::node_call_request::Request as ToNode;
 use unanim_rpc::{Api, Connector, Service};
 
 use crate::network::{Liberties, Network, Socket};
+use crate::probes;
 
-pub trait Frame: Clone + Send + Sync + 'static {
+pub trait Frame: Clone + Debug + Send + Sync + 'static {
     fn liberties(&self) -> Liberties;
 }
 
-/// The protocol must bear these in any order and any number of times. For statements it relies on the stream.
+/// The protocol must bear these in any order, and most of them any number of times. For a statement and for a commit
+/// in one phase, which are never sent again, it relies on the stream to deliver them at most once.
 impl Frame for v1::NodeCallRequest {
     fn liberties(&self) -> Liberties {
-        let is_free = matches!(self.request, Some(ToNode::XaPrepare(_) | ToNode::XaCommit(_) | ToNode::XaRollback(_)));
-        Liberties { repeat: is_free, reorder: is_free }
+        match &self.request {
+            Some(ToNode::XaCommit(commit)) => Liberties { repeat: !commit.one_phase, reorder: true },
+            Some(ToNode::XaPrepare(_) | ToNode::XaRollback(_)) => Liberties { repeat: true, reorder: true },
+            _ => Liberties::default(),
+        }
     }
 }
 
@@ -133,6 +139,7 @@ fn received<F>(inbox: UnboundedReceiver<F>, socket: &Socket) -> impl Stream<Item
 
 async fn send_all<F: Frame>(socket: Socket, frames: impl Stream<Item = F>, far_inbox: UnboundedSender<F>) {
     let sending = frames.take_until(socket.closed.cancelled()).for_each(|frame| {
+        probes::show(format_args!("sends {frame:?}"));
         let far_inbox = far_inbox.clone();
         socket.send(frame.liberties(), Arc::new(move || drop(far_inbox.send(frame.clone()))));
         std::future::ready(())

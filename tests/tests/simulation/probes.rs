@@ -2,7 +2,7 @@
 
 use std::cell::{Cell, RefCell};
 use std::collections::BTreeMap;
-use std::fmt::{Debug, Write};
+use std::fmt::{Debug, Display, Write};
 use std::hash::{DefaultHasher, Hash, Hasher};
 use std::sync::{LazyLock, Once};
 use std::time::Duration;
@@ -48,12 +48,18 @@ pub fn add(name: &str, amount: u64) {
     TRACE.with_borrow_mut(|trace| *trace.counts.entry(name.to_owned()).or_default() += amount);
 }
 
-pub fn note(text: &str) {
+/// Prints a line if the run is being shown.
+pub fn show(text: impl Display) {
     static IS_SHOWN: LazyLock<bool> = LazyLock::new(|| std::env::var_os("TRACE").is_some());
     let (now, machine) = PLACE.get();
     if *IS_SHOWN {
-        println!("{:>7.3} {machine:<11} {text}", now.as_secs_f64());
+        println!("{:>7.3} {machine:<11} {:.600}", now.as_secs_f64(), text.to_string());
     }
+}
+
+pub fn note(text: &str) {
+    show(text);
+    let (now, machine) = PLACE.get();
     TRACE.with_borrow_mut(|trace| {
         let mut hasher = DefaultHasher::new();
         (trace.digest, now, machine, text).hash(&mut hasher);

@@ -77,6 +77,10 @@ impl Sweep {
             for &(keys, padding) in transactions {
                 workload.append_to(&client, keys, padding).await?;
             }
+            if victim == COORDINATOR {
+                // It takes them by itself, and drops a segment with the second.
+                tokio::time::sleep(2 * AFTERMATH).await;
+            }
             client.on("node1").execute("CHECKPOINT", ()).await
         });
         if !self.cut(&mut cluster, first, |_| result.lock().is_some()) {
@@ -101,7 +105,10 @@ impl Sweep {
             for second in 0.. {
                 probes::note(&format!("cuts after {first} and {second} operations"));
                 match self.run([first, second]) {
-                    0 => return drop(past_the_end.fetch_min(first, Relaxed)),
+                    0 => {
+                        past_the_end.fetch_min(first, Relaxed);
+                        return;
+                    }
                     1 => return probes::count("first cuts"),
                     _ => probes::count("second cuts"),
                 }

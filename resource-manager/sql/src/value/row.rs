@@ -1,12 +1,18 @@
 //! Values as the bytes of a row, exactly and compactly. Each is a tag, and then numbers or a counted string.
 
+use std::ops::RangeInclusive;
+
 use bigdecimal::BigDecimal;
 use bigdecimal::num_bigint::BigInt;
 use chrono::{Datelike, NaiveDate};
 use prost::encoding::{decode_varint, encode_varint};
 use unanim_proto::{Interval, Value};
 
+use super::decimal::DIGITS_MAX;
 use super::time;
+
+/// Far beyond what any operation gives. Showing or comparing a number takes as long as its scale is large.
+const SCALES: RangeInclusive<i64> = -10 * DIGITS_MAX..=10 * DIGITS_MAX;
 
 const NULL: u8 = 0;
 const FALSE: u8 = 1;
@@ -85,7 +91,9 @@ pub fn take(bytes: &mut &[u8], wanted: bool) -> Option<Value> {
         NULL..=UUID if !wanted || tag == NULL => Value::Null,
         FALSE | TRUE => Value::Boolean(tag == TRUE),
         INTEGER => Value::Integer(number),
-        DECIMAL => Value::Decimal(BigDecimal::new(BigInt::from_signed_bytes_le(string), number)),
+        DECIMAL if SCALES.contains(&number) => {
+            Value::Decimal(BigDecimal::new(BigInt::from_signed_bytes_le(string), number))
+        }
         REAL => Value::Real(f32::from_bits(number.try_into().ok()?)),
         DOUBLE => Value::Double(f64::from_bits(number.cast_unsigned())),
         TEXT => Value::Text(std::str::from_utf8(string).ok()?.to_owned()),
@@ -109,5 +117,11 @@ mod tests {
             assert_eq!(format!("{:?}", take(&mut &bytes[..], true).unwrap()), format!("{value:?}"));
             assert!((1..bytes.len()).all(|length| take(&mut &bytes[..length], true).is_none()), "{value:?}");
         }
+    }
+
+    #[test]
+    fn a_decimal_with_an_absurd_scale_is_no_value() {
+        let bytes = encode([&Value::Decimal(BigDecimal::new(1.into(), i64::MIN))]);
+        assert_eq!(take(&mut &bytes[..], true), None);
     }
 }
