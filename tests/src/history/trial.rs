@@ -14,6 +14,9 @@ use crate::{PATIENCE, promise, runtime, within};
 
 const CLIENTS: usize = 6;
 
+/// After this many appends on each node, every client is back at work.
+const FULL_SWING: usize = 30;
+
 pub struct Trial {
     workload: Arc<Workload>,
     client: Client,
@@ -24,7 +27,7 @@ pub struct Trial {
 impl Trial {
     /// Returns once transactions commit on every node.
     pub fn start(coordinator: &str, nodes: &[&str]) -> Self {
-        let (nodes, pause_max) = (nodes.iter().map(|&name| name.to_owned()).collect(), Duration::from_millis(30));
+        let (nodes, pause_max) = (nodes.iter().map(|&name| name.to_owned()).collect(), Duration::from_millis(10));
         let mix = Mix { nodes, keys: 60, padding_max: 2_000, pause_max, uses_idempotency_keys: true };
         let (workload, mut running) = (Arc::new(Workload::new(mix)), JoinSet::new());
         let client = runtime().block_on(Client::connect(coordinator)).unwrap();
@@ -41,7 +44,9 @@ impl Trial {
     /// Waits until transactions that begin from now on have committed on every node.
     pub fn await_progress(&self) {
         let begun = self.workload.begun();
-        within(PATIENCE, "commits on every node", || self.workload.has_written_everywhere_since(begun).then_some(()));
+        within(PATIENCE, "commits on every node", || {
+            (self.workload.least_appends_since(begun) >= FULL_SWING).then_some(())
+        });
     }
 
     /// For a cluster that has just become whole again. What was in doubt must be resolved in time.

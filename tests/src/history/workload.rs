@@ -148,11 +148,12 @@ impl Workload {
         self.records.lock().len()
     }
 
-    /// Whether each node has taken part in an acknowledged write since so many transactions had begun.
-    pub fn has_written_everywhere_since(&self, begun: usize) -> bool {
+    /// How many appends each node has at least had acknowledged, since so many transactions had begun.
+    pub fn least_appends_since(&self, begun: usize) -> usize {
         let records = self.records.lock();
         let written = || records[begun..].iter().filter(|it| it.acknowledged.is_some()).flat_map(Record::appends);
-        self.mix.nodes.iter().all(|node| written().any(|(key, _)| self.node_of(key) == node))
+        let appends = |node: &String| written().filter(|&(key, _)| self.node_of(key) == node).count();
+        self.mix.nodes.iter().map(appends).min().unwrap_or(0)
     }
 
     fn node_of(&self, key: Key) -> &str {

@@ -25,7 +25,22 @@ use crate::settings::Settings;
 const SEEDS: u64 = 60;
 
 /// A simulation that reaches none of these has gone soft.
-const RARE_PATHS: [&str; 0] = [];
+const RARE_PATHS: [&str; 14] = [
+    "check: a flipped bit was refused",
+    "check: a prepared lock outlived its process",
+    "check: a recovery was cut short by its disk",
+    "fault: failed sync",
+    "fault: full disk",
+    "path: breaking a deadlock",
+    "path: cut a torn tail off the log",
+    "path: finished a commit from before the restart",
+    "path: recovered (prepared)",
+    "path: recovered (undone)",
+    "path: resolved a branch in doubt (Commit)",
+    "path: resolved a branch in doubt (RollBack)",
+    "path: rolling back a transaction that timed out",
+    "transactions: unknown to their client",
+];
 
 fn simulate(seed: u64) -> Result<Trace, String> {
     probes::observe(|| {
@@ -53,7 +68,6 @@ fn in_parallel(
                 (Ok(trace), Ok(total)) => {
                     trace.counts.into_iter().for_each(|(name, n)| *total.entry(name).or_default() += n)
                 }
-                (Err(failure), _) if std::env::var_os("KEEP_GOING").is_some() => println!("FAILED {number} {failure}"),
                 (Err(failure), total @ Ok(_)) => return *total = Err((number, failure)),
                 _ => return,
             }

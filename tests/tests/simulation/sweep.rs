@@ -76,10 +76,10 @@ impl Sweep {
         let result = cluster.spawn_client(async move |client| {
             for &(keys, padding) in transactions {
                 workload.append_to(&client, keys, padding).await?;
-            }
-            if victim == COORDINATOR {
-                // It takes them by itself, and drops a segment with the second.
-                tokio::time::sleep(2 * AFTERMATH).await;
+                if victim == COORDINATOR {
+                    // It takes checkpoints by itself, and each lets the outcomes before the last one expire.
+                    tokio::time::sleep(AFTERMATH).await;
+                }
             }
             client.on("node1").execute("CHECKPOINT", ()).await
         });

@@ -24,6 +24,7 @@ pub struct Votes(Arc<Mutex<BTreeMap<Xid, Branch>>>);
 struct Branch {
     written: Vec<v1::Value>,
     has_voted: bool,
+    has_heard_decision: bool,
 }
 
 pub struct Watched {
@@ -38,12 +39,16 @@ impl Votes {
 
     /// For a node that has recovered, and that nobody has called since.
     pub async fn check(&self, node: Arc<Node>) -> Result<(), unanim_proto::Error> {
-        self.0.lock().retain(|_, branch| branch.has_voted);
-        let (promised, node) = (self.0.lock().clone(), Direct::to(node));
+        let node = Direct::to(node);
         let listed = node.call(v1::XaRecoverRequest {}).await?.branches;
         let listed: BTreeSet<_> = listed.into_iter().map(|it| Xid::from_message(it.xid).unwrap()).collect();
-        for (xid, branch) in promised {
-            promise!(4, listed.contains(&xid), "branch {xid} voted to commit, and is gone");
+        self.0.lock().retain(|xid, branch| {
+            let may_be_gone = !branch.has_voted || branch.has_heard_decision;
+            promise!(4, listed.contains(xid) || may_be_gone, "branch {xid} voted to commit, and is gone");
+            listed.contains(xid)
+        });
+        let prepared = self.0.lock().clone();
+        for (xid, branch) in prepared {
             for key in branch.written {
                 let sql = "SELECT id FROM lists WHERE id = $1 FOR UPDATE NOWAIT".to_owned();
                 let statement = Some(v1::Statement { sql, parameters: vec![key.clone()], ..Default::default() });
@@ -64,8 +69,10 @@ impl Votes {
                 branches.entry(xid(&it.xid)).or_default().written.extend(write.map(|it| it.parameters[0].clone()));
             }
             Request::XaRollbackTo(it) => branches.entry(xid(&it.xid)).or_default().written.clear(),
-            Request::XaCommit(it) if !it.one_phase => drop(branches.remove(&xid(&it.xid))),
-            Request::XaRollback(it) => drop(branches.remove(&xid(&it.xid))),
+            Request::XaCommit(it) if !it.one_phase => {
+                branches.entry(xid(&it.xid)).or_default().has_heard_decision = true
+            }
+            Request::XaRollback(it) => branches.entry(xid(&it.xid)).or_default().has_heard_decision = true,
             Request::XaPrepare(it) => return Some(xid(&it.xid)),
             _ => {}
         }
