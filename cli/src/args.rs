@@ -342,6 +342,9 @@ pub struct Bench {
     /// How many accounts each resource has
     #[arg(long, default_value_t = 100_000, value_parser = clap::value_parser!(i32).range(1..))]
     pub accounts: i32,
+    /// The percentage of transfers that use the first account on both resources, and so wait for each other
+    #[arg(long, value_name = "PERCENT", default_value_t = 0, value_parser = clap::value_parser!(u8).range(..=100))]
+    pub hot: u8,
     /// How many transfers run at once
     #[arg(long, default_value_t = 64, value_parser = clap::value_parser!(u16).range(1..))]
     pub clients: u16,

@@ -49,6 +49,13 @@ pub fn main() -> ExitCode {
 
 fn run(command: Command) -> anyhow::Result<ExitCode> {
     let mut runtime = tokio::runtime::Builder::new_multi_thread();
+    // These share their machine with the other servers, or with their own threads that wait for the disk. Fewer workers
+    // hand less work to each other, and gather more of it into each write.
+    if matches!(command, Command::Node(_) | Command::Coordinator(_) | Command::Bench(_))
+        && std::env::var_os("TOKIO_WORKER_THREADS").is_none()
+    {
+        runtime.worker_threads(std::thread::available_parallelism().map_or(1, |cores| cores.get().div_ceil(2)));
+    }
     let runtime =
         runtime.enable_all().thread_stack_size(STACK_BYTES).max_blocking_threads(BLOCKING_THREADS_MAX).build()?;
     let result = runtime.block_on(async {

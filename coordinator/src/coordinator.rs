@@ -112,7 +112,7 @@ impl Coordinator {
     }
 
     fn spawn(&self, driving: impl Future<Output = ()> + Send + 'static) {
-        self.drivers.spawn(self.halt.clone().run_until_cancelled_owned(driving));
+        self.drivers.spawn(self.halt.clone().run_until_cancelled_owned(Box::pin(driving)));
     }
 
     pub(crate) fn identity(&self) -> String {
@@ -184,7 +184,7 @@ impl Coordinator {
                 return Err(Error::new(SqlState::LIMIT_EXCEEDED, message));
             }
             if let Some(first) = self.log.look_up_key(key).await? {
-                return self.check_repeat(first).await.map(|()| Begun::RepeatOf(first));
+                return Box::pin(self.check_repeat(first)).await.map(|()| Begun::RepeatOf(first));
             }
         }
         let id = reserved.unwrap_or_else(|| self.new_id());

@@ -25,6 +25,10 @@ impl Overdue {
         self.0.lock().entry(voter.resource.clone()).or_default().insert(id, (timestamp, voter.identity.clone()));
     }
 
+    pub fn has_any(&self, resource: &ResourceName) -> bool {
+        self.0.lock().get(resource).is_some_and(|deliveries| !deliveries.is_empty())
+    }
+
     pub fn remove(&self, id: TransactionId, resource: &ResourceName) {
         self.0.lock().get_mut(resource).map(|deliveries| deliveries.remove(&id));
     }

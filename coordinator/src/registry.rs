@@ -1,6 +1,7 @@
 //! The transactions that drivers own, and who may tell them what.
 
 use std::collections::{BTreeMap, BTreeSet};
+use std::time::Duration;
 
 use tokio::sync::mpsc;
 use tokio::time::Instant;
@@ -12,17 +13,21 @@ use crate::{ResourceName, Result, TransactionId};
 
 const RESERVED_MAX: usize = 100_000;
 
+const SWEEP_EVERY: Duration = Duration::from_millis(20);
+
 #[derive(Default)]
 pub struct Registry {
     /// While a transaction is listed, recovery keeps away from its branches.
     pub owned: BTreeMap<TransactionId, Owned>,
     /// Ids that a batch may still take.
     pub reserved: BTreeSet<TransactionId>,
+    swept: Option<Instant>,
 }
 
 pub struct Owned {
-    /// Taken by the client's commit or rollback, so that there is only one.
-    pub commands: Option<mpsc::UnboundedSender<Command>>,
+    /// Taken by the client's commit or rollback, so that there is only one. A channel makes room for 32 commands at
+    /// once, so they are boxed.
+    pub commands: Option<mpsc::UnboundedSender<Box<Command>>>,
     /// Those of the originator's token and the shared one, if it has any.
     pub secrets: Option<(u128, u128)>,
     pub stage: Stage,
@@ -65,8 +70,10 @@ impl Owned {
 
 impl Registry {
     pub fn admit(&mut self, id: TransactionId, owned: Owned, limit: usize) -> Result<()> {
-        if self.owned.len() >= limit {
+        // Seldom, since refusals must stay cheap when they are many.
+        if self.owned.len() >= limit && self.swept.is_none_or(|swept| swept.elapsed() >= SWEEP_EVERY) {
             self.owned.retain(|_, it| it.stage != Stage::Over);
+            self.swept = Some(Instant::now());
         }
         if self.owned.len() >= limit {
             let message = format!("{limit} transactions are open already");
@@ -103,9 +110,10 @@ impl Registry {
     pub fn send(&mut self, id: TransactionId, command: Command) -> Result<()> {
         let owned = self.owned.get_mut(&id).ok_or_else(|| not_open(id))?;
         let is_last = matches!(command, Command::Commit(_) | Command::Rollback(_));
-        let commands = if is_last { owned.commands.take() } else { owned.commands.clone() };
         let ending = || Error::new(SqlState::NO_TRANSACTION, format!("transaction {id} is not open: it is ending"));
-        commands.ok_or_else(ending)?.send(command).map_err(|_| not_open(id))
+        let sent = owned.commands.as_ref().ok_or_else(ending)?.send(Box::new(command));
+        owned.commands.take_if(|_| is_last);
+        sent.map_err(|_| not_open(id))
     }
 }
 

@@ -52,7 +52,10 @@ impl HybridClock {
 
     /// The lead is measured from the wall clock, or each message could add to the last.
     fn follow(&self, timestamp: Timestamp, days: u64) -> Result<(), TooFarAhead> {
-        if timestamp > self.tick().max(self.host.wall_time().saturating_add(days * DAY_NANOS)) {
+        if timestamp <= self.latest.load(SeqCst) {
+            return Ok(());
+        }
+        if timestamp > self.tick() && timestamp > self.host.wall_time().saturating_add(days * DAY_NANOS) {
             return Err(TooFarAhead { timestamp, days });
         }
         self.advance(timestamp);

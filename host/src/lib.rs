@@ -30,8 +30,6 @@ impl Host for OsHost {
     }
 
     fn random(&self) -> u128 {
-        let mut bytes = [0; 16];
-        getrandom::fill(&mut bytes).expect("the operating system provides randomness");
-        u128::from_le_bytes(bytes)
+        rand::random()
     }
 }

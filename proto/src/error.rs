@@ -66,7 +66,11 @@ impl fmt::Display for Outcome {
 
 /// Why a call failed, and what the caller can do next.
 #[derive(Debug, Clone, PartialEq, Eq)]
-pub struct Error {
+pub struct Error(Box<Details>);
+
+/// Boxed, since every result and every future on the way has room for an error.
+#[derive(Debug, Clone, PartialEq, Eq)]
+struct Details {
     sqlstate: SqlState,
     message: String,
     retryable: bool,
@@ -89,74 +93,79 @@ impl Error {
                 SqlState::LOCK_NOT_AVAILABLE | SqlState::UNREACHABLE | SqlState::TOO_MANY_CONNECTIONS
             );
         let outcome = (sqlstate == SqlState::OUTCOME_UNKNOWN).then_some(Outcome::Unknown);
-        Self { sqlstate, message, retryable, resource: None, outcome, native_code: None }
+        Self(Box::new(Details { sqlstate, message, retryable, resource: None, outcome, native_code: None }))
     }
 
     /// The error's code.
     pub fn sqlstate(&self) -> SqlState {
-        self.sqlstate
+        self.0.sqlstate
     }
 
     /// The cause, and the resource if there is one.
     pub fn message(&self) -> &str {
-        &self.message
+        &self.0.message
     }
 
     /// Whether running the whole transaction again may help. Never true if it may have committed.
     pub fn is_retryable(&self) -> bool {
-        self.retryable
+        self.0.retryable
     }
 
     /// The resource at which it happened.
     pub fn resource(&self) -> Option<&str> {
-        self.resource.as_deref()
+        self.0.resource.as_deref()
     }
 
     /// What became of the transaction, if the call was to commit it.
     pub fn outcome(&self) -> Option<Outcome> {
-        self.outcome
+        self.0.outcome
     }
 
     /// If it came from PostgreSQL, the SQLSTATE that it had there, and if from MySQL or MariaDB, its number.
     pub fn native_code(&self) -> Option<&str> {
-        self.native_code.as_deref()
+        self.0.native_code.as_deref()
     }
 
-    pub(crate) fn with_native_code(self, code: impl ToString) -> Self {
-        Self { native_code: Some(code.to_string().into()), ..self }
+    pub(crate) fn with_native_code(mut self, code: impl ToString) -> Self {
+        self.0.native_code = Some(code.to_string().into());
+        self
     }
 
     #[doc(hidden)]
-    pub fn retryable(self, retryable: bool) -> Self {
-        Self { retryable, ..self }
+    pub fn retryable(mut self, retryable: bool) -> Self {
+        self.0.retryable = retryable;
+        self
     }
 
     /// Names the resource, in the message too.
     #[doc(hidden)]
-    pub fn at(self, resource: &str) -> Self {
-        Self { message: format!("{resource}: {}", self.message), resource: Some(resource.to_owned()), ..self }
+    pub fn at(mut self, resource: &str) -> Self {
+        (self.0.message, self.0.resource) = (format!("{resource}: {}", self.0.message), Some(resource.to_owned()));
+        self
     }
 
     /// A new error that follows from this one, and is as retryable.
     #[doc(hidden)]
     pub fn leading_to(&self, sqlstate: SqlState, what: &str) -> Self {
-        let error = Self::new(sqlstate, format!("{what}: {}", self.message));
-        let (resource, native_code) = (self.resource.clone(), self.native_code.clone());
-        Self { retryable: self.retryable && error.outcome.is_none(), resource, native_code, ..error }
+        let mut error = Self::new(sqlstate, format!("{what}: {}", self.0.message));
+        (error.0.resource, error.0.native_code) = (self.0.resource.clone(), self.0.native_code.clone());
+        error.0.retryable = self.0.retryable && error.0.outcome.is_none();
+        error
     }
 
     /// What the statements after this error get.
     #[doc(hidden)]
     pub fn rollback_only(&self) -> Self {
-        if self.sqlstate == SqlState::ROLLBACK_ONLY {
+        if self.0.sqlstate == SqlState::ROLLBACK_ONLY {
             return self.clone();
         }
         self.leading_to(SqlState::ROLLBACK_ONLY, "an earlier statement failed, so the transaction can only roll back")
     }
 
     #[doc(hidden)]
-    pub fn with_outcome(self, outcome: Outcome) -> Self {
-        Self { outcome: Some(outcome), retryable: self.retryable && outcome == Outcome::RolledBack, ..self }
+    pub fn with_outcome(mut self, outcome: Outcome) -> Self {
+        (self.0.outcome, self.0.retryable) = (Some(outcome), self.0.retryable && outcome == Outcome::RolledBack);
+        self
     }
 
     #[doc(hidden)]
@@ -167,14 +176,14 @@ impl Error {
 
 impl fmt::Display for Error {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(f, "{} (SQLSTATE {})", self.message, self.sqlstate)
+        write!(f, "{} (SQLSTATE {})", self.0.message, self.0.sqlstate)
     }
 }
 
 impl std::error::Error for Error {}
 
 impl From<Error> for v1::Error {
-    fn from(error: Error) -> Self {
+    fn from(Error(error): Error) -> Self {
         Self {
             sqlstate: error.sqlstate.to_string(),
             message: error.message,
@@ -188,19 +197,19 @@ impl From<Error> for v1::Error {
 
 impl From<v1::Error> for Error {
     fn from(error: v1::Error) -> Self {
-        Self {
+        Self(Box::new(Details {
             sqlstate: SqlState::parse(&error.sqlstate).unwrap_or(SqlState::PROTOCOL_VIOLATION),
             message: error.message,
             retryable: error.retryable,
             resource: Some(error.resource).filter(|name| !name.is_empty()),
             outcome: Outcome::from_message(error.outcome),
             native_code: Some(error.native_code.into_boxed_str()).filter(|code| !code.is_empty()),
-        }
+        }))
     }
 }
 
 impl From<Error> for tonic::Status {
-    fn from(error: Error) -> Self {
+    fn from(Error(error): Error) -> Self {
         let code = match error.sqlstate.as_str() {
             // Not UNAVAILABLE, which generic clients take as leave to repeat the call.
             "08007" => Code::Unknown,

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use bytes::Bytes;
-use futures_util::FutureExt;
+use futures_util::{FutureExt, TryFutureExt};
 use tokio::sync::Mutex;
 use tokio::time::Instant;
 use tokio_util::sync::CancellationToken;
@@ -17,7 +17,7 @@ use unanim_proto::{Error, SqlState, Xid, v1};
 use unanim_rpc::{Answer, NodeApi, Parts, Service};
 use unanim_sql::Invocation;
 
-use crate::branches::{Durable, Manager, Tenure};
+use crate::branches::{Durable, Manager, Tenure, Vote};
 use crate::ledger::{self, Receipt};
 use crate::session::Session;
 use crate::statement::{Caller, autocommit, cover, execute_in_branch, milliseconds};
@@ -37,8 +37,10 @@ impl Service for Connection {
     type Api = NodeApi;
 
     fn call(&self, request: Request, cancel: CancellationToken, parts: Parts) -> Answer<NodeApi> {
-        let (branches, started) = (self.node.branches.clone(), self.start_call(request, cancel, parts));
-        async move { branches.answer(started).await }.boxed()
+        self.start_call(request, cancel, parts).unwrap_or_else(|error| {
+            let branches = self.node.branches.clone();
+            async move { branches.answer(Err(error)).await }.boxed()
+        })
     }
 }
 
@@ -79,17 +81,7 @@ impl Connection {
                 let covered = cover(self.node.clone(), snapshot).boxed();
                 Ok(respond(covered, |()| Response::XaStart(v1::XaStartResponse {})))
             }
-            Request::XaExecute(request) => {
-                let xid = Xid::from_message(request.xid)?;
-                self.observe(request.clock)?;
-                request.start.map(|options| self.start(xid.clone(), options)).transpose()?;
-                let mut loan = branches.lend(xid, &cancel)?;
-                if !request.savepoints.is_empty() {
-                    loan.work().set_global_savepoints(&request.savepoints)?;
-                }
-                let (node, snapshot) = (self.node.clone(), request.start.map_or(0, |options| options.snapshot));
-                Ok(execute_in_branch(node, loan, snapshot, request.statement, cancel, parts).boxed())
-            }
+            Request::XaExecute(request) => self.execute(request, cancel, parts),
             Request::XaRollbackTo(request) => {
                 let (mut loan, node) = (branches.lend(Xid::from_message(request.xid)?, &cancel)?, self.node.clone());
                 Ok(Box::pin(async move {
@@ -106,7 +98,11 @@ impl Connection {
                 }
                 done(Response::XaEnd(v1::XaEndResponse {}))
             }
-            Request::XaPrepare(request) => self.prepare(request),
+            Request::XaPrepare(request) => {
+                let xid = Xid::from_message(request.xid)?;
+                self.observe(request.clock)?;
+                Ok(respond(prepare(&self.node, &xid, request.end)?, Response::XaPrepare))
+            }
             Request::XaCommit(request) => self.commit(request),
             Request::XaRollback(request) => {
                 let xid = Xid::from_message(request.xid)?;
@@ -198,17 +194,26 @@ impl Connection {
         self.node.branches.start(xid, options, Tenure { connection: self.id(), deadline: Some(deadline) })
     }
 
-    fn prepare(&self, request: v1::XaPrepareRequest) -> Result<Durable<Response>> {
+    fn execute(
+        &self,
+        request: v1::XaExecuteRequest,
+        cancel: CancellationToken,
+        parts: Parts,
+    ) -> Result<Durable<Response>> {
         let xid = Xid::from_message(request.xid)?;
         self.observe(request.clock)?;
-        // Whatever stops the branch from ending stops the next step too, with the right error.
-        if request.end {
-            let _ = self.node.branches.end(&xid);
+        request.start.map(|options| self.start(xid.clone(), options)).transpose()?;
+        let (voter, mut loan) = (request.may_prepare.then(|| xid.clone()), self.node.branches.lend(xid, &cancel)?);
+        if !request.savepoints.is_empty() {
+            loan.work().set_global_savepoints(&request.savepoints)?;
         }
-        let node = self.node.identity();
-        Ok(respond(self.node.branches.prepare(&xid, Manager::Coordinator)?, |vote| {
-            let (read_only, ceiling) = (vote.ceiling.is_some(), vote.ceiling.unwrap_or(0));
-            Response::XaPrepare(v1::XaPrepareResponse { read_only, timestamp: vote.timestamp, node, ceiling })
+        let (node, snapshot) = (self.node.clone(), request.start.map_or(0, |options| options.snapshot));
+        Ok(Box::pin(async move {
+            let mut response = execute_in_branch(&node, loan, snapshot, request.statement, cancel, parts).await?;
+            if let Some(xid) = voter.filter(|_| response.wrote) {
+                response.vote = Some(node.branches.answer(prepare(&node, &xid, true)).await?);
+            }
+            Ok(Response::XaExecute(response))
         }))
     }
 
@@ -234,6 +239,21 @@ impl Connection {
         };
         Ok(respond(committed?, |timestamp| Response::XaCommit(v1::XaCommitResponse { timestamp })))
     }
+}
+
+fn prepare(node: &Node, xid: &Xid, ends: bool) -> Result<Durable<v1::XaPrepareResponse>> {
+    // Whatever stops the branch from ending stops the next step too, with the right error.
+    if ends {
+        let _ = node.branches.end(xid);
+    }
+    let (voting, node) = (node.branches.prepare(xid, Manager::Coordinator)?, node.identity());
+    let respond = |Vote { timestamp, ceiling }| v1::XaPrepareResponse {
+        read_only: ceiling.is_some(),
+        timestamp,
+        node,
+        ceiling: ceiling.unwrap_or(0),
+    };
+    Ok(voting.map_ok(respond).boxed())
 }
 
 fn respond<T: 'static>(

@@ -43,15 +43,15 @@ fn needs_session() -> Error {
 }
 
 pub async fn execute_in_branch(
-    node: Arc<Node>,
+    node: &Arc<Node>,
     mut loan: Loan,
     snapshot: Timestamp,
     statement: Option<v1::Statement>,
     cancel: CancellationToken,
     parts: Parts,
-) -> Result<Response> {
+) -> Result<v1::XaExecuteResponse> {
     if loan.work().transaction.reads_one_snapshot() {
-        cover(node.clone(), snapshot).await?;
+        Box::pin(cover(node.clone(), snapshot)).await?;
     }
     let (work, variables) = (loan.work(), *node.globals.lock());
     let invocation = &Invocation::new(statement.unwrap_or_default(), variables.patience(cancel), Caller(parts))?;
@@ -68,15 +68,16 @@ pub async fn execute_in_branch(
             return Err(needs_session());
         }
         Statement::Control(control) => {
-            node.inspect(&control, &variables, &work.state, invocation).await.ok_or_else(would_end)??
+            Box::pin(node.inspect(&control, &variables, &work.state, invocation)).await.ok_or_else(would_end)??
         }
     };
-    Ok(Response::XaExecute(v1::XaExecuteResponse {
+    Ok(v1::XaExecuteResponse {
         result: Some(output.into()),
         wrote: work.transaction.has_written(),
         node: node.identity(),
         clock: node.engine().clock().tick(),
-    }))
+        vote: None,
+    })
 }
 
 pub async fn autocommit(

@@ -1,8 +1,8 @@
 //! What the stream needs to know about each of the two gRPC services.
 
+use futures_util::Stream;
 use futures_util::future::BoxFuture;
 use prost::Message;
-use tokio_stream::wrappers::ReceiverStream;
 use tonic::transport::Channel;
 use tonic::{Status, Streaming};
 use unanim_proto::{Error, v1};
@@ -44,7 +44,7 @@ pub trait Api: Send + Sync + 'static {
 
     fn open_stream(
         channel: Channel,
-        frames: ReceiverStream<Self::RequestFrame>,
+        frames: impl Stream<Item = Self::RequestFrame> + Send + 'static,
     ) -> BoxFuture<'static, Result<Streaming<Self::ResponseFrame>, Status>>;
 }
 
@@ -94,18 +94,18 @@ macro_rules! api {
             fn response_frame(id: u64, part: Outbound<Self::Response>) -> Self::ResponseFrame {
                 let mut frame = v1::$response_frame { id, ..Default::default() };
                 match part {
-                    Outbound::Part(part) => frame.part = Some(part),
+                    Outbound::Part(part) => frame.part = Some(Box::new(part)),
                     Outbound::Answer(Ok(response)) => frame.response = Some(response),
-                    Outbound::Answer(Err(error)) => frame.error = Some(error.into()),
+                    Outbound::Answer(Err(error)) => frame.error = Some(Box::new(error.into())),
                 }
                 frame
             }
 
             fn read_response(frame: Self::ResponseFrame) -> (u64, Outbound<Self::Response>) {
                 match (frame.error, frame.response) {
-                    (Some(error), _) => (frame.id, Outbound::Answer(Err(error.into()))),
+                    (Some(error), _) => (frame.id, Outbound::Answer(Err((*error).into()))),
                     (None, Some(response)) => (frame.id, Outbound::Answer(Ok(response))),
-                    (None, None) => (frame.id, Outbound::Part(frame.part.unwrap_or_default())),
+                    (None, None) => (frame.id, Outbound::Part(*frame.part.unwrap_or_default())),
                 }
             }
 
@@ -119,7 +119,7 @@ macro_rules! api {
 
             fn open_stream(
                 channel: Channel,
-                frames: ReceiverStream<Self::RequestFrame>,
+                frames: impl Stream<Item = Self::RequestFrame> + Send + 'static,
             ) -> BoxFuture<'static, Result<Streaming<Self::ResponseFrame>, Status>> {
                 let mut client = <$client>::new(channel).max_decoding_message_size(MESSAGE_BYTES_MAX);
                 Box::pin(async move { Ok(client.$stream(frames).await?.into_inner()) })

@@ -3,11 +3,10 @@
 use std::time::Duration;
 
 use async_trait::async_trait;
-use futures_util::stream::BoxStream;
-use futures_util::{StreamExt, TryStreamExt};
+use futures_util::stream::{BoxStream, unfold};
+use futures_util::{Stream, StreamExt, TryStreamExt};
 use tokio::net::TcpListener;
 use tokio::sync::mpsc;
-use tokio_stream::wrappers::ReceiverStream;
 use tokio_util::sync::CancellationToken;
 use tonic::service::Routes;
 use tonic::transport::server::TcpIncoming;
@@ -58,10 +57,22 @@ impl<A: Api> Connector<A> for GrpcConnector {
         frames: mpsc::Receiver<A::RequestFrame>,
     ) -> Result<BoxStream<'static, Result<A::ResponseFrame, String>>, String> {
         let channel = self.endpoint.connect().await.map_err(|error| root_cause(&error))?;
-        let responses =
-            A::open_stream(channel, ReceiverStream::new(frames)).await.map_err(|status| describe(&status))?;
+        let responses = A::open_stream(channel, in_bursts(frames)).await.map_err(|status| describe(&status))?;
         Ok(responses.map_err(|status| describe(&status)).boxed())
     }
+}
+
+/// Tonic writes to the socket whenever a stream has no more. So the first frame after a pause lets all tasks that are
+/// ready add theirs, which takes no time if there are none.
+pub(crate) fn in_bursts<T>(frames: mpsc::Receiver<T>) -> impl Stream<Item = T> {
+    unfold(frames, async |mut frames| {
+        if let Ok(frame) = frames.try_recv() {
+            return Some((frame, frames));
+        }
+        let first = frames.recv().await?;
+        tokio::task::yield_now().await;
+        Some((first, frames))
+    })
 }
 
 fn describe(status: &tonic::Status) -> String {

@@ -95,9 +95,13 @@ impl<A: Api> Link<A> {
 
     /// The open stream, or a new one.
     pub async fn connection(&self) -> Result<Arc<Connection<A>>, Error> {
-        if let Some(connection) = self.connected() {
-            return Ok(connection);
+        match self.connected() {
+            Some(connection) => Ok(connection),
+            None => Box::pin(self.connect()).await,
         }
+    }
+
+    async fn connect(&self) -> Result<Arc<Connection<A>>, Error> {
         let asked_at = Instant::now();
         let mut attempt = self.attempt.lock().await;
         if let Some(connection) = self.connected() {

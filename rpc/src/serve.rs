@@ -10,12 +10,12 @@ use futures_util::{FutureExt, Stream, StreamExt};
 use parking_lot::Mutex;
 use prost::Message;
 use tokio::sync::{Semaphore, mpsc};
-use tokio_stream::wrappers::ReceiverStream;
 use tokio_util::sync::{CancellationToken, DropGuard};
 use tonic::Status;
 use unanim_proto::{Error, SqlState, v1};
 
 use crate::api::{Inbound, Outbound};
+use crate::grpc::in_bursts;
 use crate::parts::Outlet;
 use crate::{Api, Call, MESSAGE_BYTES_MAX, Parts, QUEUED_FRAMES_MAX};
 
@@ -81,7 +81,7 @@ pub fn serve<S: Service>(
         }
         calls.running.lock().clear();
     });
-    ReceiverStream::new(receiver).boxed()
+    in_bursts(receiver).boxed()
 }
 
 /// The calls in progress on one stream.

@@ -19,8 +19,12 @@ fn cargo(command: &str, arguments: &[&str]) -> PathBuf {
     current_exe().unwrap().ancestors().nth(2).unwrap().to_owned()
 }
 
+/// `TESTED_BINARY` names one to use in its place.
 pub fn binary() -> &'static Path {
     static BINARY: LazyLock<PathBuf> = LazyLock::new(|| {
+        if let Some(path) = std::env::var_os("TESTED_BINARY") {
+            return path.into();
+        }
         let test = current_exe().unwrap().file_name().unwrap().to_str().unwrap().split('-').next().unwrap().to_owned();
         // Naming a test gives the dependencies the features that they were built with for this one.
         let also = if cfg!(debug_assertions) { vec!["--examples", "--test", &test] } else { Vec::new() };

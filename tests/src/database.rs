@@ -84,7 +84,7 @@ fn command(name: &str, scratch: &TempDir) -> Command {
     command
 }
 
-fn template(kind: Kind) -> Template {
+fn template(kind: Kind, wal_segment_mb: u32) -> Template {
     let scratch = scratch();
     let data = scratch.path().join("data");
     let first_statements = scratch.path().join("first.sql");
@@ -92,7 +92,8 @@ fn template(kind: Kind) -> Template {
     fs::write(&first_statements, format!("CREATE DATABASE bank CHARACTER SET utf8mb4;\n{root}\n")).unwrap();
     let made = match kind {
         Kind::Postgres => command("initdb", &scratch)
-            .args(["-U", "test", "-A", "trust", "-E", "UTF8", "--locale=C", "--no-sync", "--wal-segsize=1", "data"])
+            .args(["-U", "test", "-A", "trust", "-E", "UTF8", "--locale=C", "--no-sync", "data"])
+            .arg(format!("--wal-segsize={wal_segment_mb}"))
             .output(),
         Kind::Mariadb if is_mysql() => command("mariadbd", &scratch)
             .args(MARIADB)
@@ -138,10 +139,22 @@ impl Database {
 
     /// Gives a stopped server a new data folder.
     pub fn wipe(&self) {
-        static POSTGRES: LazyLock<Template> = LazyLock::new(|| template(Kind::Postgres));
-        static MARIADB: LazyLock<Template> = LazyLock::new(|| template(Kind::Mariadb));
+        static POSTGRES: LazyLock<Template> = LazyLock::new(|| template(Kind::Postgres, 1));
+        static MARIADB: LazyLock<Template> = LazyLock::new(|| template(Kind::Mariadb, 0));
+        self.fill(if self.kind == Kind::Postgres { &POSTGRES } else { &MARIADB });
+    }
+
+    /// With log segments of the usual size. Those of the tests are quicker to copy, but slow the server down.
+    pub fn postgres_for_benchmarks() -> Self {
+        let mut database = Self::stopped(Kind::Postgres, &["max_connections=200"]);
+        database.fill(&template(Kind::Postgres, 16));
+        database.resume();
+        database
+    }
+
+    fn fill(&self, template: &Template) {
         let _ = fs::remove_dir_all(self.scratch.path().join("data"));
-        for (path, bytes) in if self.kind == Kind::Postgres { &*POSTGRES } else { &*MARIADB } {
+        for (path, bytes) in template {
             let path = self.scratch.path().join(path);
             bytes.as_ref().map_or_else(|| fs::create_dir(&path), |bytes| fs::write(&path, bytes)).unwrap();
             hand_over(&path, 0o700);

@@ -1,10 +1,9 @@
 //! What the tests stand on: real processes in [`Bed`] and [`Database`], a [`Relay`] and a [`Wire`] that hold messages
-//! between them, and in [`sim`] a disk that loses what was not synced.
+//! between them, in [`sim`] a disk that loses what was not synced, and in [`history`] a workload with its checker.
 
 mod bed;
 mod build;
 mod database;
-pub mod deadlock;
 mod direct;
 pub mod fuzz;
 pub mod history;

@@ -237,5 +237,7 @@ async fn next_step(shared: &Shared, sealed: bool) -> Option<Step> {
             Some(deadline) => drop(timeout_at(deadline, shared.wake_writer.notified()).await),
             None => shared.wake_writer.notified().await,
         }
+        // Whoever is ready to run may be about to join the group. If nobody is, this takes no time.
+        tokio::task::yield_now().await;
     }
 }

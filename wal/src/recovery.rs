@@ -102,11 +102,12 @@ impl Recovery {
 
         let mut segments = Segments {
             starts: self.headers.iter().map(|header| header.start).collect::<VecDeque<_>>(),
-            tail: Tail { header, file, size: scanned.valid_bytes as u64 },
+            tail: Tail::new(header, file, scanned.valid_bytes as u64),
             mark,
             disk: self.disk,
             manifest: self.manifest,
             segment_bytes: self.segment_bytes,
+            unsealed_bytes: 0,
         };
         // The caller is about to act on the last group, so from now on damage to it must not pass for a tear.
         if scanned.valid_bytes - scanned.last_group > GROUP_HEADER_BYTES {
@@ -152,11 +153,15 @@ impl Recovery {
     /// that it no longer means to write, and only writing them again makes a sync cover them.
     fn repair_tail(&self, header: &SegmentHeader, file: &dyn File, bytes: &[u8], valid: &Scanned) -> Result<(), Error> {
         let path = || self.disk.path(&segment_name(header.number));
-        let (whole, torn) = bytes.split_at(valid.valid_bytes);
+        let (whole, rest) = bytes.split_at(valid.valid_bytes);
+        // Zeros at the end were only written ahead.
+        let torn = &rest[..rest.iter().rposition(|&byte| byte != 0).map_or(0, |last| last + 1)];
         if !torn.is_empty() {
             let kept_in = self.keep_aside(&format!("{:016}-{:012}", header.number, whole.len()), torn)?;
             let (file_name, offset, bytes) = (path(), whole.len(), torn.len());
             tracing::warn!(file = file_name, offset, bytes, kept_in, "cut a torn tail off the log");
+        }
+        if !rest.is_empty() {
             file.resize(whole.len() as u64).map_err(Error::io("cut", path))?;
         }
         file.write_at(valid.last_group as u64, &whole[valid.last_group..]).map_err(Error::io("write", path))?;

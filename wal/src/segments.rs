@@ -11,6 +11,9 @@ pub const MANIFEST: &str = "manifest";
 pub const MARK: &str = "synced";
 const MANIFEST_DRAFT: &str = "manifest.new";
 
+/// The commits whose group makes the file grow wait for these too.
+const ZEROS_MAX: u64 = 256 << 10;
+
 pub fn segment_name(number: u64) -> String {
     format!("{FOLDER}/{number:016}.log")
 }
@@ -29,13 +32,23 @@ pub struct Segments {
     /// Repeats what the last group proves. One bad block can take the last groups and their seal, but not this.
     pub mark: Arc<dyn File>,
     pub segment_bytes: u64,
+    /// How much has been written since the last seal.
+    pub unsealed_bytes: u64,
 }
 
 /// The segment being appended to.
 pub struct Tail {
-    pub header: SegmentHeader,
-    pub file: Arc<dyn File>,
-    pub size: u64,
+    header: SegmentHeader,
+    file: Arc<dyn File>,
+    /// Where the last group ends. Zeros follow, up to `file_size`.
+    size: u64,
+    file_size: u64,
+}
+
+impl Tail {
+    pub fn new(header: SegmentHeader, file: Arc<dyn File>, size: u64) -> Self {
+        Self { header, file, size, file_size: size }
+    }
 }
 
 impl Segments {
@@ -44,17 +57,30 @@ impl Segments {
         if self.tail.size >= self.segment_bytes {
             self.start_segment(start)?;
         }
-        let Tail { header, file, size } = &mut self.tail;
+        let Tail { header, file, size, file_size } = &mut self.tail;
         let path = || self.disk.path(&segment_name(header.number));
         header.finish_group(*size, group);
         file.write_at(*size, group).map_err(Error::io("write", path))?;
-        file.sync().map_err(Error::io("sync", path))?;
         *size += group.len() as u64;
+        let is_seal = group.len() == GROUP_HEADER_BYTES;
+        self.unsealed_bytes = if is_seal { 0 } else { self.unsealed_bytes + group.len() as u64 };
+        if *size > *file_size {
+            // A sync that grows the file must also sync its size, and costs twice as much. So a busy log grows ahead.
+            let zeros = (self.unsealed_bytes / 4).min(ZEROS_MAX).min(self.segment_bytes.saturating_sub(*size));
+            if zeros > 0 {
+                file.write_at(*size, &vec![0; zeros as usize]).map_err(Error::io("write", path))?;
+            }
+            *file_size = *size + zeros;
+        } else if is_seal {
+            file.resize(*size).map_err(Error::io("cut", path))?;
+            *file_size = *size;
+        }
+        file.sync().map_err(Error::io("sync", path))?;
 
         // A mark that lags only proves less, so it is synced just with the seal.
         let path = || self.disk.path(MARK);
         self.mark.write_at(0, &encode_mark(header.identity, start)).map_err(Error::io("write", path))?;
-        if group.len() == GROUP_HEADER_BYTES { self.mark.sync().map_err(Error::io("sync", path)) } else { Ok(()) }
+        if is_seal { self.mark.sync().map_err(Error::io("sync", path)) } else { Ok(()) }
     }
 
     /// Until the manifest names the new segment, recovery takes it for a leftover.
@@ -84,7 +110,7 @@ impl Segments {
 pub fn create_segment(disk: &dyn Disk, header: SegmentHeader) -> Result<Tail, Error> {
     let file = write_file(disk, &segment_name(header.number), &header.encode())?;
     sync_folder(disk, FOLDER)?;
-    Ok(Tail { header, file, size: SEGMENT_HEADER_BYTES as u64 })
+    Ok(Tail::new(header, file, SEGMENT_HEADER_BYTES as u64))
 }
 
 pub fn write_manifest(disk: &dyn Disk, manifest: &Manifest) -> Result<(), Error> {

@@ -52,7 +52,7 @@ impl NodeService for Outbox {
             let call = frame.ok().and_then(|frame| Some((frame.id, frame.request?)));
             let answer = call.map(|(id, request)| match tokio::task::block_in_place(|| session.call(request)) {
                 Ok(response) => v1::NodeCallResponse { id, response: Some(response), ..Default::default() },
-                Err(error) => v1::NodeCallResponse { id, error: Some(error.into()), ..Default::default() },
+                Err(error) => v1::NodeCallResponse { id, error: Some(Box::new(error.into())), ..Default::default() },
             });
             std::future::ready(answer.map(Ok))
         });

@@ -6,7 +6,9 @@
 use std::io;
 use std::path::Path;
 
+use parking_lot::Mutex;
 use prost::Message;
+use sled::IVec;
 use unanim_wal::Lsn;
 
 use super::Ending;
@@ -15,9 +17,13 @@ use crate::TransactionId;
 
 const CACHE_BYTES: u64 = 4 << 20;
 
+const RUN_ITEMS_MAX: usize = 128;
+
 const KEY_BY_POSITION: u8 = 0xFD;
 const ID_BY_KEY: u8 = 0xFE;
-const PROGRESS_KEY: &[u8] = b"\xFFprogress";
+
+/// An index in another layout lacks this, and so is rebuilt.
+const PROGRESS_KEY: &[u8] = b"\xFFprogress 2";
 
 /// Every method blocks. After a crash it holds some prefix of what was put in.
 pub trait OutcomeIndex: Send + Sync + 'static {
@@ -47,11 +53,29 @@ pub struct Entry {
 
 /// | sled's key | Value |
 /// |---|---|
-/// | an id, which sorts before the rest | the position, and the ending |
+/// | the last id of a [`Run`], which sorts before the rest | the run |
 /// | `FD`, a position | an idempotency key |
 /// | `FE`, an idempotency key | the position, and the id |
 pub struct SledIndex {
     tree: sled::Db,
+    /// Held while a run is read or changed, since a split takes several writes.
+    turn: Mutex<()>,
+}
+
+/// The endings of neighbouring ids. They share a value, since sled spends as much on a small one as on a large one.
+#[derive(Message)]
+struct Run {
+    /// Sorted by id.
+    #[prost(message, repeated, tag = "1")]
+    items: Vec<Item>,
+}
+
+#[derive(Clone, Message)]
+struct Item {
+    #[prost(message, required, tag = "1")]
+    ended: Ended,
+    #[prost(uint64, tag = "2")]
+    position: Lsn,
 }
 
 impl SledIndex {
@@ -64,7 +88,48 @@ impl SledIndex {
             std::fs::remove_dir_all(folder)?;
             config.open()
         })?;
-        Ok(Self { tree })
+        Ok(Self { tree, turn: Mutex::default() })
+    }
+
+    /// The run where an id belongs, unless that is past the last.
+    fn run_for(&self, id: &[u8]) -> io::Result<Option<(IVec, Vec<Item>)>> {
+        let Some((key, run)) = self.tree.range(id..&[KEY_BY_POSITION][..]).next().transpose()? else { return Ok(None) };
+        Ok(Some((key, Run::decode(&run[..]).map_err(|_| unreadable())?.items)))
+    }
+
+    /// Takes items off the front of a sorted list, and puts them into their run.
+    fn add_some(&self, items: &mut &[Item]) -> io::Result<()> {
+        let _turn = self.turn.lock();
+        let (count, mut run) = match self.run_for(&items[0].ended.id)? {
+            None => (items.len().min(RUN_ITEMS_MAX), Vec::new()),
+            Some((last, mut run)) => {
+                // A crash during a split leaves copies of what the run before has.
+                let before = self.tree.get_lt(&last)?.map(|(key, _)| key).unwrap_or_default();
+                run.retain(|item| item.ended.id[..] > *before);
+                (items.partition_point(|item| item.ended.id[..] <= *last), run)
+            }
+        };
+        run.splice(..0, items.split_off(..count).unwrap_or_default().iter().cloned());
+        run.sort_by(|a, b| a.ended.id.cmp(&b.ended.id));
+        run.dedup_by(|old, new| old.ended.id == new.ended.id);
+        // In halves if it has grown too long, and the one that keeps the key goes last.
+        run.chunks(run.len().div_ceil(run.len().div_ceil(2 * RUN_ITEMS_MAX))).try_for_each(|part| self.put(part))
+    }
+
+    fn put(&self, items: &[Item]) -> io::Result<()> {
+        self.tree.insert(&items[items.len() - 1].ended.id, Run { items: items.to_vec() }.encode_to_vec())?;
+        Ok(())
+    }
+
+    /// Returns whether the first run has gone whole.
+    fn prune_first_run(&self, position: Lsn) -> io::Result<bool> {
+        let _turn = self.turn.lock();
+        let Some((key, items)) = self.run_for(&[])? else { return Ok(false) };
+        match items.iter().position(|item| item.position > position) {
+            None => Ok(self.tree.remove(key)?.is_some()),
+            Some(0) => Ok(false),
+            Some(first_kept) => self.put(&items[first_kept..]).map(|()| false),
+        }
     }
 }
 
@@ -92,26 +157,29 @@ impl OutcomeIndex for SledIndex {
     }
 
     fn add(&self, log: u128, entries: &[Entry], position: Lsn) -> io::Result<()> {
+        let item = |&Entry { id, ending, position, .. }: &Entry| Item { ended: Ended::of(id, ending), position };
+        let mut items: Vec<_> = entries.iter().map(item).collect();
+        items.sort_by(|a, b| a.ended.id.cmp(&b.ended.id));
         // One by one, with the progress last. Each insert copies a page, and within a `sled::Batch` those copies pile up
         // faster than sled ever frees them.
-        for Entry { id, ending, key, position } in entries {
-            let (id, position) = (&id.0.as_bytes()[..], &position.to_be_bytes()[..]);
-            self.tree.insert(id, [position, &Ended::from(*ending).encode_to_vec()].concat())?;
-            if let Some(key) = key {
-                self.tree.insert(prefixed(KEY_BY_POSITION, position), key.as_bytes())?;
-                self.tree.insert(prefixed(ID_BY_KEY, key.as_bytes()), [position, id].concat())?;
-            }
+        let mut rest = &items[..];
+        while !rest.is_empty() {
+            self.add_some(&mut rest)?;
+        }
+        for Entry { id, key, position, .. } in entries {
+            let (Some(key), position) = (key, &position.to_be_bytes()[..]) else { continue };
+            self.tree.insert(prefixed(KEY_BY_POSITION, position), key.as_bytes())?;
+            self.tree.insert(prefixed(ID_BY_KEY, key.as_bytes()), [position, id.0.as_bytes()].concat())?;
         }
         self.tree.insert(PROGRESS_KEY, [&log.to_le_bytes()[..], &position.to_le_bytes()].concat())?;
         Ok(self.tree.flush().map(drop)?)
     }
 
     fn get(&self, id: TransactionId) -> io::Result<Option<Ending>> {
-        let Some(value) = self.tree.get(id.0.as_bytes())?.filter(|_| id.0.as_bytes()[0] < KEY_BY_POSITION) else {
-            return Ok(None);
-        };
-        let ended = Ended::decode(split_position(&value)?.1).map_err(|_| unreadable())?;
-        Ending::try_from(&ended).map(Some).map_err(|_| unreadable())
+        let (id, _turn) = (id.0.as_bytes(), self.turn.lock());
+        let run = if id[0] < KEY_BY_POSITION { self.run_for(id)? } else { None };
+        let item = run.and_then(|(_, items)| items.into_iter().find(|item| item.ended.id == id));
+        item.map(|item| Ending::try_from(&item.ended).map_err(|_| unreadable())).transpose()
     }
 
     fn get_by_key(&self, key: &str) -> io::Result<Option<TransactionId>> {
@@ -121,13 +189,7 @@ impl OutcomeIndex for SledIndex {
 
     /// Ids sort by when their transactions began, so the few that ended out of that order go a little later.
     fn prune(&self, position: Lsn) -> io::Result<()> {
-        for entry in self.tree.range(..[KEY_BY_POSITION]) {
-            let (id, value) = entry?;
-            if split_position(&value)?.0 > position {
-                break;
-            }
-            self.tree.remove(id)?;
-        }
+        while self.prune_first_run(position)? {}
         for entry in self.tree.range(vec![KEY_BY_POSITION]..=prefixed(KEY_BY_POSITION, &position.to_be_bytes())) {
             let (place, key) = entry?;
             // A rebuilt index may hold a key's earlier use, which had expired, beside its later one.

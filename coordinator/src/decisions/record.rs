@@ -148,15 +148,15 @@ impl TryFrom<Decided> for Decision {
     }
 }
 
-impl From<Ending> for Ended {
-    fn from(Ending { commit, mixed }: Ending) -> Self {
+impl Ended {
+    pub fn of(id: TransactionId, Ending { commit, mixed }: Ending) -> Self {
         let (kind, timestamp) = match commit {
             None => (0, 0),
             Some((Protocol::ReadOnly, timestamp)) => (1, timestamp),
             Some((Protocol::OnePhase, timestamp)) => (2, timestamp),
             Some((Protocol::TwoPhase, timestamp)) => (3, timestamp),
         };
-        Self { id: Vec::new(), kind, timestamp, mixed }
+        Self { id: id_bytes(id), kind, timestamp, mixed }
     }
 }
 

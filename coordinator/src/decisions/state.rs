@@ -1,6 +1,6 @@
 //! What the local log holds in memory. Records change it in the same way when they are written and when replayed.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, btree_map};
 use std::mem;
 use std::time::Duration;
 
@@ -54,8 +54,13 @@ fn append(wal: &Wal, event: Event) -> Lsn {
 
 impl State {
     pub fn log(&mut self, wal: &Wal, event: Event) -> Lsn {
-        let position = append(wal, event.clone());
-        self.apply(event, position).expect("a record that we made can be read");
+        let record = Record { event: Some(event) };
+        let position = wal.append(&record.encode_to_vec());
+        record
+            .event
+            .into_iter()
+            .try_for_each(|it| self.apply(it, position))
+            .expect("a record that we made can be read");
         position
     }
 
@@ -108,9 +113,7 @@ impl State {
 
     pub fn log_endings(&mut self, wal: &Wal) {
         for (id, ending) in mem::take(&mut self.unlogged) {
-            let mut ended = Ended::from(ending);
-            ended.id = record::id_bytes(id);
-            self.log(wal, Event::Ended(ended));
+            self.log(wal, Event::Ended(Ended::of(id, ending)));
         }
     }
 
@@ -139,8 +142,10 @@ impl State {
     /// Forgets what the index now holds.
     pub fn indexed(&mut self, entries: &[Entry]) {
         for entry in entries {
-            if self.unindexed.get(&entry.id) == Some(entry) {
-                self.unindexed.remove(&entry.id);
+            if let btree_map::Entry::Occupied(held) = self.unindexed.entry(entry.id)
+                && held.get() == entry
+            {
+                held.remove();
                 entry.key.as_ref().map(|key| self.keys.remove(key));
             }
         }

@@ -9,7 +9,7 @@ use unanim_host::Timestamp;
 use unanim_proto::{Error, Outcome, SqlState, Xid};
 
 use super::{Driver, Event};
-use crate::protocol::{Effect, Input, Success, Vote, Voter};
+use crate::protocol::{Effect, Input, Success, Voter};
 use crate::registry::{Owned, Stage};
 use crate::{Decision, Participant, ResourceName, Result};
 
@@ -29,8 +29,7 @@ impl Driver {
             Effect::Prepare(resource) => {
                 let call = self.ask(&resource, |to, xid| async move {
                     let vote = to.prepare(xid, coordinator.clock.tick()).await?;
-                    let (Vote::Prepared { timestamp, .. } | Vote::ReadOnly { timestamp, .. }) = vote;
-                    coordinator.observe(timestamp).map(|()| vote)
+                    coordinator.observe(vote.timestamp()).map(|()| vote)
                 });
                 self.expect(call.map(|vote| Input::Voted(resource, vote)));
             }
@@ -106,7 +105,7 @@ impl Driver {
         });
         let mut delivery = Box::pin(async move {
             if is_retry {
-                sleep(RETRY_AFTER).await;
+                Box::pin(sleep(RETRY_AFTER)).await;
             }
             let Voter { resource, identity } = &voter;
             let xid = coordinator.branch(id, resource);

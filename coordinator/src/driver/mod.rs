@@ -18,7 +18,7 @@ use unanim_proto::{Error, Outcome, SqlState, Xid, v1};
 use unanim_rpc::Parts;
 
 use crate::participants::{Executed, Work};
-use crate::protocol::{Admitted, Input, PhaseTwo, Progress, Success, Transaction};
+use crate::protocol::{Admitted, Input, PhaseTwo, Progress, Success, Transaction, Vote};
 use crate::{Coordinator, Decision, Participant, ResourceName, Result, TransactionId};
 
 /// How long a transaction that timed out is remembered, so that its client can be told why.
@@ -42,10 +42,22 @@ pub enum Command {
 
 /// What takes turns within a transaction.
 pub enum Step {
-    Execute { resource: String, statement: v1::Statement, parts: Parts },
+    /// `is_last_write` says that it is expected to write, and that only the commit will follow.
+    Execute {
+        resource: String,
+        statement: v1::Statement,
+        parts: Parts,
+        is_last_write: bool,
+    },
     Savepoint(v1::SavepointAction, String),
-    Enlist { resource: String, kind: v1::DatabaseKind, script: oneshot::Sender<v1::EnlistResponse> },
-    Vet { resource: String },
+    Enlist {
+        resource: String,
+        kind: v1::DatabaseKind,
+        script: oneshot::Sender<v1::EnlistResponse>,
+    },
+    Vet {
+        resource: String,
+    },
 }
 
 /// How a call ended.
@@ -104,7 +116,7 @@ impl Driver {
         id: TransactionId,
         options: v1::BranchOptions,
         idempotency_key: Option<String>,
-        inbox: mpsc::UnboundedReceiver<Command>,
+        inbox: mpsc::UnboundedReceiver<Box<Command>>,
         client_gone: CancellationToken,
     ) -> impl Future<Output = ()> {
         let deadline = Instant::now() + coordinator.options.transaction_timeout;
@@ -128,7 +140,7 @@ impl Driver {
     /// Runs statements until the client's last word.
     async fn serve_client(
         &mut self,
-        mut inbox: mpsc::UnboundedReceiver<Command>,
+        mut inbox: mpsc::UnboundedReceiver<Box<Command>>,
         client_gone: CancellationToken,
         mut options: v1::BranchOptions,
         mut timer: Pin<&mut Sleep>,
@@ -136,17 +148,19 @@ impl Driver {
         let (deadline, mut client_gone) = (timer.deadline(), pin!(client_gone.cancelled()));
         while self.machine.awaits_client() {
             let is_aborted = !self.machine.can_abort();
+            if is_aborted {
+                timer.as_mut().reset(deadline + REMEMBER_FOR);
+            }
             // The order of the arms lets a commit win over the disconnect after it.
             tokio::select! {
                 biased;
-                () = &mut timer, if !is_aborted => self.time_out(),
+                () = &mut timer => if is_aborted { self.handle(Input::Rollback) } else { self.time_out() },
                 Some(event) = self.calls.next() => self.on_event(event),
                 command = inbox.recv() => match command {
-                    Some(command) => self.obey(command),
+                    Some(command) => self.obey(*command),
                     None => self.handle(Input::Rollback),
                 },
                 () = &mut client_gone => self.handle(Input::Rollback),
-                () = sleep_until(deadline + REMEMBER_FOR), if is_aborted => self.handle(Input::Rollback),
             }
             while !self.machine.is_busy()
                 && let Some((step, reply)) = self.waiting.pop_front()
@@ -216,17 +230,21 @@ impl Driver {
 
     fn start(&mut self, step: Step, options: &mut v1::BranchOptions) -> Result<()> {
         match step {
-            Step::Execute { resource, statement, parts } => {
+            Step::Execute { resource, statement, parts, is_last_write } => {
                 let resource = self.name(&resource);
                 let Admitted { resource, starts_branch, is_alone, savepoints } =
                     self.machine.start_statement(resource)?;
                 if options.snapshot == 0 {
                     options.snapshot = self.coordinator.clock.tick();
                 }
-                let work = Work { start: starts_branch.then_some(*options), is_alone, savepoints, statement };
+                let is_early = is_last_write && self.coordinator.resources[&resource].holds_readers();
+                let prepares = if is_early { self.machine.ask_early(&resource) } else { Vec::new() };
+                let (start, may_prepare) = (starts_branch.then_some(*options), !prepares.is_empty());
+                let work = Work { start, is_alone, savepoints, statement, may_prepare };
                 self.execute(resource, starts_branch, async move |to, xid, now| {
                     to.execute(xid, work, parts, now).await
                 });
+                prepares.into_iter().for_each(|effect| self.carry_out(effect));
             }
             Step::Enlist { resource, kind, script } => {
                 let (resource, options) = (self.machine.enlist(self.name(&resource), false)?, *options);
@@ -269,18 +287,21 @@ impl Driver {
         }
         let (coordinator, name) = (self.coordinator.clone(), resource.clone());
         let call = self.ask(&resource, move |to, xid| async move {
-            if starts_branch {
-                coordinator.deliver_overdue(&name).await?;
+            if starts_branch && coordinator.overdue.has_any(&name) {
+                Box::pin(coordinator.deliver_overdue(&name)).await?;
             }
             let executed = call(to, xid, coordinator.clock.tick()).await?;
-            coordinator.observe(executed.clock).map(|()| executed)
+            coordinator
+                .observe(executed.vote.as_ref().map_or(0, Vote::timestamp).max(executed.clock))
+                .map(|()| executed)
         });
         self.calls.push(call.map(|executed| Event::Executed(resource, executed)).boxed());
     }
 
     fn on_event(&mut self, event: Event) {
         let (input, result) = match event {
-            Event::Executed(resource, Ok(Executed { result, wrote, identity, phase_two, .. })) => {
+            Event::Executed(resource, Ok(Executed { result, wrote, identity, phase_two, vote, .. })) => {
+                vote.into_iter().for_each(|vote| self.handle(Input::Voted(resource.clone(), Ok(vote))));
                 let progress = Progress { wrote, commits_alone: !identity.is_empty(), phase_two };
                 self.identities.insert(resource.clone(), identity);
                 (Input::Executed(resource, Ok(progress)), Ok(result))
@@ -301,5 +322,12 @@ impl Driver {
 
 /// We see nothing of what an enlisted connection does, so its branch always prepares.
 fn enlisted(phase_two: PhaseTwo) -> Executed {
-    Executed { result: v1::StatementResult::default(), wrote: true, identity: Vec::new(), phase_two, clock: 0 }
+    Executed {
+        result: v1::StatementResult::default(),
+        wrote: true,
+        identity: Vec::new(),
+        phase_two,
+        clock: 0,
+        vote: None,
+    }
 }

@@ -28,6 +28,8 @@ pub struct Work {
     /// Unless empty, the numbers of all savepoints. Those that are new to the branch are set first.
     pub savepoints: Vec<u64>,
     pub statement: v1::Statement,
+    /// Whether the branch may prepare right after it.
+    pub may_prepare: bool,
 }
 
 /// A statement's result within a branch.
@@ -39,6 +41,8 @@ pub struct Executed {
     pub identity: Vec<u8>,
     pub phase_two: PhaseTwo,
     pub clock: Timestamp,
+    /// Set if the branch has prepared.
+    pub vote: Option<Vote>,
 }
 
 pub struct Scan {

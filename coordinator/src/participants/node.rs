@@ -43,18 +43,13 @@ impl Participant for NodeParticipant {
     }
 
     async fn execute(&self, xid: Xid, work: Work, parts: Parts, clock: Timestamp) -> Result<Executed> {
-        let Work { start, savepoints, statement, .. } = work;
-        let request =
-            v1::XaExecuteRequest { xid: Some(xid.into()), start, statement: Some(statement), clock, savepoints };
-        let v1::XaExecuteResponse { result, wrote, node, clock } =
+        let Work { start, savepoints, statement, may_prepare, .. } = work;
+        let (xid, statement) = (Some(xid.into()), Some(statement));
+        let request = v1::XaExecuteRequest { xid, start, statement, clock, savepoints, may_prepare };
+        let v1::XaExecuteResponse { result, wrote, node: identity, clock, vote } =
             self.link.relay(request, &parts).await.map_err(|error| branch_lost(error.into()))?;
-        Ok(Executed {
-            result: result.unwrap_or_default(),
-            wrote,
-            identity: node,
-            phase_two: PhaseTwo::Unnoticed,
-            clock,
-        })
+        let (result, vote) = (result.unwrap_or_default(), vote.filter(|_| may_prepare).map(read_vote));
+        Ok(Executed { result, wrote, identity, phase_two: PhaseTwo::Unnoticed, clock, vote })
     }
 
     async fn roll_back_to(&self, xid: Xid, savepoint: u64) -> Result<bool> {
@@ -64,10 +59,7 @@ impl Participant for NodeParticipant {
 
     async fn prepare(&self, xid: Xid, clock: Timestamp) -> Result<Vote> {
         let request = v1::XaPrepareRequest { xid: Some(xid.into()), end: true, clock };
-        let v1::XaPrepareResponse { read_only, timestamp, node, ceiling } =
-            self.link.call(request).await.map_err(|error| branch_lost(error.into()))?;
-        let ceiling = if ceiling == 0 { Timestamp::MAX } else { ceiling };
-        Ok(if read_only { Vote::ReadOnly { timestamp, ceiling } } else { Vote::Prepared { timestamp, identity: node } })
+        self.link.call(request).await.map(read_vote).map_err(|error| branch_lost(error.into()))
     }
 
     async fn commit_one_phase(
@@ -129,6 +121,11 @@ impl Participant for NodeParticipant {
             connection.closed().await;
         }
     }
+}
+
+fn read_vote(v1::XaPrepareResponse { read_only, timestamp, node, ceiling }: v1::XaPrepareResponse) -> Vote {
+    let ceiling = if ceiling == 0 { Timestamp::MAX } else { ceiling };
+    if read_only { Vote::ReadOnly { timestamp, ceiling } } else { Vote::Prepared { timestamp, identity: node } }
 }
 
 fn branch_lost(error: Error) -> Error {

@@ -11,6 +11,7 @@
 //! is logged: a transaction with no record is presumed to have rolled back.
 
 use std::collections::{BTreeMap, BTreeSet};
+use std::mem;
 use std::ops::RangeInclusive;
 
 use unanim_host::Timestamp;
@@ -43,6 +44,13 @@ pub enum Vote {
     /// The branch changed nothing. It may lose its locks unnoticed, and then only timestamps above `ceiling` can
     /// overwrite what it read, so the commit timestamp must not be above that.
     ReadOnly { timestamp: Timestamp, ceiling: Timestamp },
+}
+
+impl Vote {
+    pub fn timestamp(&self) -> Timestamp {
+        let (Self::Prepared { timestamp, .. } | Self::ReadOnly { timestamp, .. }) = self;
+        *timestamp
+    }
 }
 
 /// A prepared branch.
@@ -137,6 +145,8 @@ pub struct Transaction {
     pub(super) savepoints: Savepoints,
     /// With an idempotency key it needs a decision, however few branches wrote.
     has_key: bool,
+    /// The branches that were asked before the commit, with their votes if those have come.
+    asked_early: BTreeMap<ResourceName, Option<Vote>>,
     prepared: Vec<Voter>,
     /// The ceiling of each.
     readers: BTreeMap<ResourceName, Timestamp>,
@@ -146,9 +156,9 @@ pub struct Transaction {
 
 impl Transaction {
     pub fn begin(has_key: bool) -> Self {
-        let (branches, savepoints, prepared, readers) = Default::default();
+        let (branches, savepoints, asked_early, prepared, readers) = Default::default();
         let phase = Phase::Working { busy: false, failed: None };
-        Self { phase, branches, savepoints, has_key, prepared, readers, timestamp: 0 }
+        Self { phase, branches, savepoints, has_key, asked_early, prepared, readers, timestamp: 0 }
     }
 
     /// Takes up a decision that the log holds and has not retired.
@@ -172,6 +182,18 @@ impl Transaction {
         matches!(self.phase, Phase::Working { .. } | Phase::Voting { .. })
     }
 
+    /// Starts phase one beside a running statement that is known to be the last, and is expected to write. It does
+    /// nothing unless another branch has written, and all are on nodes.
+    pub fn ask_early(&mut self, running: &ResourceName) -> Vec<Effect> {
+        let others = || self.branches.iter().filter(|(resource, _)| *resource != running);
+        if others().any(|(_, it)| it.progress.wrote)
+            && others().all(|(_, it)| it.progress.phase_two == PhaseTwo::Unnoticed)
+        {
+            self.asked_early = others().map(|(resource, _)| (resource.clone(), None)).collect();
+        }
+        self.asked_early.keys().cloned().map(Effect::Prepare).collect()
+    }
+
     pub fn handle(&mut self, input: Input) -> Vec<Effect> {
         match (&mut self.phase, input) {
             (Phase::Working { busy, .. }, Input::Executed(resource, Ok(progress))) => {
@@ -179,6 +201,17 @@ impl Transaction {
                 self.branches.entry(resource).or_default().progress = progress;
                 Vec::new()
             }
+            (Phase::Working { .. }, Input::Voted(resource, Ok(vote))) => {
+                self.asked_early.insert(resource, Some(vote));
+                Vec::new()
+            }
+            // Its disk failed under the vote, so it does not know its state. We know ours.
+            (Phase::Working { .. }, Input::Voted(_, Err(cause)) | Input::Executed(_, Err(cause)))
+                if !self.asked_early.is_empty() && cause.outcome() == Some(Outcome::Unknown) =>
+            {
+                self.abort_early(cause.leading_to(SqlState::IO_ERROR, "no vote"))
+            }
+            (Phase::Working { .. }, Input::Voted(_, Err(cause))) => self.abort_early(cause),
             (Phase::Working { .. }, Input::Executed(_, Err(cause))) if ends_branch(&cause) => self.abort_early(cause),
             // Half a transfer must not commit because somebody ignored an error.
             (Phase::Working { busy, failed }, Input::Executed(_, Err(cause))) => {
@@ -280,12 +313,17 @@ impl Transaction {
 
     fn ask_for_votes(&mut self) -> Vec<Effect> {
         let mut writers = self.branches.iter().filter(|(_, branch)| branch.progress.wrote);
-        let lone_writer = writers.next().filter(|(_, it)| it.progress.commits_alone && !self.has_key);
+        let may_be_alone = !self.has_key && self.asked_early.is_empty();
+        let lone_writer = writers.next().filter(|(_, it)| it.progress.commits_alone && may_be_alone);
         let lone_writer = lone_writer.filter(|_| writers.next().is_none()).map(|(resource, _)| resource.clone());
         // Readers vote too. One that has lost its locks may have read what is no longer true.
         let voters = self.branches.keys().filter(|&it| Some(it) != lone_writer.as_ref()).cloned().collect();
-        let mut effects = self.ask(voters, lone_writer);
+        let (mut effects, early) = (self.ask(voters, lone_writer), mem::take(&mut self.asked_early));
+        effects.retain(|effect| !matches!(effect, Effect::Prepare(resource) if early.contains_key(resource)));
         effects.extend(self.count_votes());
+        for (resource, vote) in early {
+            effects.extend(vote.into_iter().flat_map(|vote| self.handle(Input::Voted(resource.clone(), Ok(vote)))));
+        }
         effects
     }
 

@@ -127,6 +127,48 @@ fn a_deadlock_rolls_back_every_branch_at_once() {
     assert_eq!(refusal(&it.handle(Input::Commit)), (SqlState::DEADLOCK, Some(Outcome::RolledBack)));
 }
 
+/// Its last statement is running on `c`, and the two other branches have been asked.
+fn asked_early() -> Transaction {
+    let mut it = after(&[("a", true), ("b", false)]);
+    it.start_statement(Ok(name("c"))).unwrap();
+    assert_eq!(it.ask_early(&name("c")), ["a", "b"].map(|it| Effect::Prepare(name(it))));
+    it
+}
+
+#[test]
+fn early_votes_count_only_once_the_commit_is_asked_for() {
+    let executed =
+        |wrote| Input::Executed(name("c"), Ok(Progress { wrote, commits_alone: true, ..Default::default() }));
+    let mut it = asked_early();
+    for input in [yes("a", 7), read_only("b", 1), yes("c", 5), executed(true)] {
+        assert_eq!(it.handle(input), []);
+    }
+    assert!(matches!(&it.clone().handle(Input::Rollback)[..], [_, Effect::RollBack(all, _)] if all.len() == 3));
+    assert_eq!(it.handle(Input::Commit), [Effect::Decide(7, vec![voter("a"), voter("c")])]);
+
+    // The one writer may be prepared by now, so it cannot commit alone.
+    let mut it = asked_early();
+    it.handle(executed(false));
+    assert_eq!(it.handle(Input::Commit), [Effect::Prepare(name("c"))]);
+    assert_eq!([it.handle(read_only("b", 1)), it.handle(read_only("c", 1))], [[], []]);
+    assert_eq!(it.handle(yes("a", 7)), [Effect::Decide(7, vec![voter("a")])]);
+}
+
+#[test]
+fn an_early_no_rolls_back_at_once() {
+    let mut it = asked_early();
+    let effects = it.handle(Input::Voted(name("a"), Err(error(SqlState::OUTCOME_UNKNOWN))));
+    assert!(matches!(&effects[..], [_, Effect::RollBack(all, _)] if all.len() == 3));
+    assert_eq!(refusal(&it.handle(Input::Commit)), (SqlState::IO_ERROR, Some(Outcome::RolledBack)));
+}
+
+#[test]
+fn nobody_is_asked_early_if_the_last_statement_may_be_the_only_write() {
+    let mut it = after(&[("a", false), ("b", true)]);
+    it.start_statement(Ok(name("b"))).unwrap();
+    assert_eq!(it.ask_early(&name("b")), []);
+}
+
 /// Walks every order of every answer that the world can give, with a timeout at every point.
 #[test]
 fn no_order_of_events_both_commits_and_rolls_back() {

@@ -71,15 +71,12 @@ impl Coordinator {
         statements: Vec<v1::BatchStatement>,
         cancel: &CancellationToken,
     ) -> Result<Vec<v1::StatementResult>> {
-        let (mut results, mut bytes) = (Vec::new(), 0);
+        let (mut results, mut bytes, count) = (Vec::new(), 0, statements.len());
         for (v1::BatchStatement { resource, statement, expected_rows }, number) in statements.into_iter().zip(1..) {
             let placed = |error: Error| error.leading_to(error.sqlstate(), &format!("statement {number}"));
-            let parts = Parts::collected();
-            let step = Step::Execute {
-                resource: resource.clone(),
-                statement: statement.unwrap_or_default(),
-                parts: parts.clone(),
-            };
+            let (statement, parts) = (statement.unwrap_or_default(), Parts::collected());
+            let is_last_write = number == count && expected_rows != Some(0) && is_change(&statement.sql);
+            let step = Step::Execute { resource: resource.clone(), statement, parts: parts.clone(), is_last_write };
             let mut result = self.clone().step(token, step, cancel.clone())?.await.map_err(placed)?;
             result.rows.splice(..0, parts.take_collected());
             expected_rows.map_or(Ok(()), |it| check_count(&result, it)).map_err(|error| placed(error.at(&resource)))?;
@@ -92,6 +89,12 @@ impl Coordinator {
         }
         Ok(results)
     }
+}
+
+/// A wrong guess costs only time.
+fn is_change(sql: &str) -> bool {
+    let verb = sql.split_ascii_whitespace().next().unwrap_or_default();
+    ["INSERT", "UPDATE", "DELETE", "MERGE"].iter().any(|it| it.eq_ignore_ascii_case(verb))
 }
 
 fn check_count(result: &v1::StatementResult, expected: u64) -> Result<()> {

@@ -62,7 +62,8 @@ impl Connection {
                 begin(coordinator, request, self.gone.child_token()).map_ok(Response::Begin).boxed()
             }
             Request::Execute(v1::ExecuteRequest { token: Some(token), resource, statement, .. }) => {
-                let step = Step::Execute { resource, statement: statement.unwrap_or_default(), parts };
+                let step =
+                    Step::Execute { resource, statement: statement.unwrap_or_default(), parts, is_last_write: false };
                 let respond = |result| Response::Execute(v1::ExecuteResponse { result: Some(result), clock: 0 });
                 coordinator.step(token.parse()?, step, cancel)?.map_ok(respond).boxed()
             }

@@ -64,7 +64,7 @@ impl Coordinator {
                 Err(_) if is_sent && self.is_halted() => {
                     Err(Error::new(SqlState::OUTCOME_UNKNOWN, "the coordinator stopped during the commit"))
                 }
-                Err(_) => Err(self.ended_before(token.id).await),
+                Err(_) => Err(Box::pin(self.ended_before(token.id)).await),
             }
         })
     }
@@ -79,7 +79,7 @@ impl Coordinator {
             }
             Success::RepeatOf(first) => {
                 repeat_of = first.to_string();
-                self.check_repeat(first).await.map(|()| Protocol::TwoPhase)?
+                Box::pin(self.check_repeat(first)).await.map(|()| Protocol::TwoPhase)?
             }
         };
         // A decision has its timestamp in the log.

@@ -169,7 +169,7 @@ impl Engine {
             changes: open.changes.count(),
             waits_for: state.locks.blockers_of(id),
         };
-        state.open.iter().map(describe).collect()
+        state.open.iter().map(|(id, open)| describe((id, open))).collect()
     }
 
     /// Completes if the disk fails. The engine then takes no more changes until it is opened again.

@@ -46,6 +46,17 @@ impl Keys {
         }
     }
 
+    pub(crate) fn map_bounds(&self) -> (Bound<MapKey>, Bound<MapKey>) {
+        let key = |bytes: &Bytes| MapKey::from(bytes.clone());
+        match self {
+            Self::One(only) => (Bound::Included(key(only)), Bound::Included(key(only))),
+            Self::Range(KeyRange { start, end }) => (
+                Bound::Included(key(start)),
+                end.as_ref().map_or(Bound::Unbounded, |it| Bound::Excluded(key(it.max(start)))),
+            ),
+        }
+    }
+
     pub(crate) fn overlaps_range(&self, other: &KeyRange) -> bool {
         match self {
             Self::One(key) => other.contains(key),
@@ -89,5 +100,21 @@ impl Keys {
             Self::One(_) => self.clone(),
             Self::Range(range) => Self::Range(KeyRange { start, end: range.end.clone() }),
         }
+    }
+}
+
+/// A key in a large map. It sorts as its bytes do, but most comparisons need not follow the pointer to them.
+#[derive(Clone, PartialEq, Eq, PartialOrd, Ord)]
+pub(crate) struct MapKey {
+    head: (u64, u64),
+    pub bytes: Bytes,
+}
+
+impl From<Bytes> for MapKey {
+    fn from(bytes: Bytes) -> Self {
+        let (mut head, length) = ([0; 16], bytes.len().min(16));
+        head[..length].copy_from_slice(&bytes[..length]);
+        let head = u128::from_be_bytes(head);
+        Self { head: ((head >> 64) as u64, head as u64), bytes }
     }
 }

@@ -126,7 +126,7 @@ impl Analysis {
 
     /// Returns the id, name and vote of each prepared transaction. It blocks.
     pub fn redo(mut self, state: &mut State) -> Result<Vec<(OwnerId, Bytes, Timestamp)>, Error> {
-        state.next_checkpoint.unsaved.prepared.extend(self.prepared_at_checkpoint.iter().map(|&id| (id, None)));
+        self.prepared_at_checkpoint.iter().for_each(|&id| state.next_checkpoint.unsaved.resolve(id));
         for Winner { id, lsn, outcome } in self.winners {
             let stored_tables = self.undoable.remove(&id).unwrap_or_default();
             state.next_checkpoint.unsaved.commit(id, outcome.clone(), &stored_tables);
@@ -151,7 +151,7 @@ impl Analysis {
             state.set_phase(id, Phase::Prepared);
             state.transaction(id).in_doubt_from = timed.then_some(outcome.timestamp);
             locks.into_iter().for_each(|lock| state.locks.grant(id, lock));
-            state.next_checkpoint.unsaved.prepared.insert(id, Some(record));
+            state.next_checkpoint.unsaved.prepare(id, record);
             in_doubt.push((id, name, outcome.timestamp));
         }
         Ok(in_doubt)
@@ -161,6 +161,6 @@ impl Analysis {
 fn reopen(state: &mut State, id: OwnerId, found: Changes) {
     let holder = Holder::transaction(id, id);
     state.locks.register(holder, 0, Standing::Finishing);
-    state.open.insert(id, Open::new(holder, Isolation::default(), false));
+    state.open.insert(id, Box::new(Open::new(holder, Isolation::default(), false)));
     state.with_changes(id, |changes, _| *changes = found);
 }

@@ -8,12 +8,15 @@ use tokio::sync::oneshot;
 use tokio::time::timeout;
 use tokio_util::sync::CancellationToken;
 use unanim_host::{Host, HybridClock};
-use unanim_wal::{Disk, Wal};
+use unanim_wal::{Disk, Wal, offload};
 
 use crate::locks::{Manner, Request};
 use crate::state::State;
-use crate::store::Store;
+use crate::store::{Store, if_cached};
 use crate::{Error, Keys, Lock, OwnerId, Wait};
+
+/// A read of more rows than this is left to a blocking thread even if they are cached.
+const QUICK_READ_ROWS: usize = 8;
 
 pub struct Shared {
     pub state: Mutex<State>,
@@ -46,6 +49,16 @@ impl Shared {
             biased;
             () = self.store_failed.cancelled() => self.state.lock().failure.clone().expect("it is set first"),
             error = self.wal.stopped() => error.into(),
+        }
+    }
+
+    /// Reads about so many rows from a snapshot of the store. `read` may be given up, and run again elsewhere.
+    pub async fn read<T: Send + 'static>(&self, rows: usize, read: impl Fn() -> T + Send + 'static) -> T {
+        // Long runs of quick reads must not keep the thread to themselves.
+        tokio::task::coop::consume_budget().await;
+        match (rows <= QUICK_READ_ROWS).then(|| if_cached(&read)).flatten() {
+            Some(result) => result,
+            None => offload(&*self.disk, read).await,
         }
     }
 
@@ -85,13 +98,16 @@ impl Shared {
         };
         let request = state.locks.request(owner, &lock, manner);
         state.break_deadlocks();
-        Requested { shared: self, owner, lock, limit, request }
+        let is_granted = matches!(request, Request::Granted);
+        Requested((!is_granted).then(|| Box::new(Waiting { shared: self, owner, lock, limit, request })))
     }
 }
 
 /// Dropping it gives up the place in the queue, which takes the engine's mutex.
 #[must_use]
-pub struct Requested<'a> {
+pub struct Requested<'a>(Option<Box<Waiting<'a>>>);
+
+struct Waiting<'a> {
     shared: &'a Shared,
     owner: OwnerId,
     lock: Lock,
@@ -100,7 +116,16 @@ pub struct Requested<'a> {
 }
 
 impl Requested<'_> {
-    pub async fn granted(mut self) -> Result<(), Error> {
+    pub async fn granted(self) -> Result<(), Error> {
+        match self.0 {
+            None => Ok(()),
+            Some(mut waiting) => Box::pin(waiting.granted()).await,
+        }
+    }
+}
+
+impl Waiting<'_> {
+    async fn granted(&mut self) -> Result<(), Error> {
         let blockers = match &mut self.request {
             Request::Granted => return Ok(()),
             Request::Busy(blockers) => std::mem::take(blockers),
@@ -124,7 +149,7 @@ impl Requested<'_> {
     }
 }
 
-impl Drop for Requested<'_> {
+impl Drop for Waiting<'_> {
     fn drop(&mut self) {
         if let Request::Queued(_) = self.request {
             self.shared.state.lock().locks.stop_waiting(self.owner, None);

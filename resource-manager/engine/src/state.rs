@@ -86,7 +86,7 @@ pub struct State {
     pub ceiling: Ceiling,
     /// The highest commit timestamp in the log.
     pub last_commit: Timestamp,
-    pub open: BTreeMap<OwnerId, Open>,
+    pub open: BTreeMap<OwnerId, Box<Open>>,
     pub locks: Locks,
     pub versions: Versions,
     /// Replaced together with whatever else a checkpoint changes here, so a reader gets both from one instant.
@@ -197,7 +197,7 @@ impl State {
         next.committed_bytes += open.changes.bytes();
         next.unsaved.commit(id, outcome.clone(), &open.changes.stored_tables);
         let event = if open.phase == Phase::Prepared {
-            next.unsaved.prepared.insert(id, None);
+            next.unsaved.resolve(id);
             Event::CommitPrepared(timestamp)
         } else {
             Event::Commit(outcome)

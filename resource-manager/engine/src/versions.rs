@@ -4,6 +4,7 @@
 //! `intent`, whose writer holds the row's exclusive lock. A row with no chain is in the store, and has not changed
 //! since its table's `horizon`. So a snapshot at or above the horizon can be served, and one below it cannot.
 
+use std::collections::btree_map::Entry;
 use std::collections::{BTreeMap, VecDeque};
 
 use bytes::Bytes;
@@ -11,6 +12,7 @@ use tokio::time::Instant;
 use unanim_host::Timestamp;
 use unanim_wal::Lsn;
 
+use crate::keys::MapKey;
 use crate::{Keys, OwnerId, TableId};
 
 #[derive(Default)]
@@ -33,6 +35,10 @@ impl Chain {
         version.map_or(&self.base, |(_, value)| value).clone()
     }
 
+    fn is_empty(&self) -> bool {
+        self.versions.is_empty() && self.intent.is_none()
+    }
+
     pub fn last_commit(&self) -> Option<Timestamp> {
         self.versions.back().map(|(committed, _)| *committed)
     }
@@ -40,7 +46,7 @@ impl Chain {
 
 #[derive(Default)]
 struct Table {
-    chains: BTreeMap<Bytes, Chain>,
+    chains: BTreeMap<MapKey, Box<Chain>>,
     horizon: Timestamp,
 }
 
@@ -89,8 +95,8 @@ impl Versions {
         table.horizon = table.horizon.max(to);
     }
 
-    pub fn chain(&self, table: TableId, key: &[u8]) -> Option<&Chain> {
-        self.tables.get(&table)?.chains.get(key)
+    pub fn chain(&self, table: TableId, key: &Bytes) -> Option<&Chain> {
+        self.tables.get(&table)?.chains.get(&key.clone().into()).map(Box::as_ref)
     }
 
     pub fn chains<'a>(
@@ -98,29 +104,31 @@ impl Versions {
         table: TableId,
         keys: &Keys,
     ) -> impl DoubleEndedIterator<Item = (&'a Bytes, &'a Chain)> + use<'a> {
-        self.tables.get(&table).map(|table| table.chains.range::<[u8], _>(keys.bounds())).into_iter().flatten()
+        let chains = self.tables.get(&table).map(|table| table.chains.range(keys.map_bounds()));
+        chains.into_iter().flatten().map(|(key, chain)| (&key.bytes, &**chain))
     }
 
     /// Sets a row's intent, and returns the one that it replaces. `before` is the row's value until now.
     pub fn write(&mut self, table: TableId, key: Bytes, before: Option<Bytes>, intent: Intent) -> Option<Intent> {
         let chains = &mut self.tables.entry(table).or_default().chains;
-        let chain = chains.entry(key).or_insert_with(|| Chain { base: before, ..Chain::default() });
+        let chain = chains.entry(key.into()).or_insert_with(|| Box::new(Chain { base: before, ..Chain::default() }));
         assert!(chain.intent.as_ref().is_none_or(|held| held.writer == intent.writer), "two writers share a row");
         chain.intent.replace(intent)
     }
 
     /// Takes back a [`Self::write`].
-    pub fn revert(&mut self, table: TableId, key: &[u8], replaced: Option<Intent>) {
+    pub fn revert(&mut self, table: TableId, key: &Bytes, replaced: Option<Intent>) {
         let Some(table) = self.tables.get_mut(&table) else { return };
-        let Some(chain) = table.chains.get_mut(key) else { return };
-        chain.intent = replaced;
-        if chain.intent.is_none() && chain.versions.is_empty() {
-            table.chains.remove(key);
+        let Entry::Occupied(mut chain) = table.chains.entry(key.clone().into()) else { return };
+        chain.get_mut().intent = replaced;
+        if chain.get().is_empty() {
+            chain.remove();
         }
     }
 
     /// Turns a row's intent, if it still has one, into its newest version.
     pub fn publish(&mut self, table: TableId, key: Bytes, bytes: usize, stamp: Stamp) {
+        let key = MapKey::from(key);
         let Some(chain) = self.tables.get_mut(&table).and_then(|table| table.chains.get_mut(&key)) else { return };
         let Some(intent) = chain.intent.take() else { return };
         assert!(chain.last_commit().is_none_or(|last| last < stamp.timestamp), "versions of a row are out of order");
@@ -129,13 +137,13 @@ impl Versions {
         }
         chain.versions.push_back((stamp.timestamp, intent.value));
         self.bytes += bytes;
-        self.published.push_back(Published { stamp, table, key, bytes });
+        self.published.push_back(Published { stamp, table, key: key.bytes, bytes });
     }
 
     /// Forgets a row whose intent, and all before it, the store now holds.
-    pub fn evict(&mut self, table: TableId, key: &[u8]) {
+    pub fn evict(&mut self, table: TableId, key: &Bytes) {
         let Some(table) = self.tables.get_mut(&table) else { return };
-        if let Some(last) = table.chains.remove(key).and_then(|chain| chain.last_commit()) {
+        if let Some(last) = table.chains.remove(&key.clone().into()).and_then(|chain| chain.last_commit()) {
             table.horizon = table.horizon.max(last);
         }
     }
@@ -158,12 +166,13 @@ impl Versions {
         self.bytes -= bytes;
         let Some(table) = self.tables.get_mut(&table) else { return };
         table.horizon = table.horizon.max(stamp.timestamp);
-        let Some(chain) = table.chains.get_mut(&key) else { return };
+        let Entry::Occupied(mut entry) = table.chains.entry(key.into()) else { return };
+        let chain = entry.get_mut();
         // If the row was evicted meanwhile, this is a new chain that never had the version.
         if chain.versions.front().is_some_and(|(committed, _)| *committed == stamp.timestamp) {
             chain.base = chain.versions.pop_front().and_then(|(_, value)| value);
-            if chain.versions.is_empty() && chain.intent.is_none() {
-                table.chains.remove(&key);
+            if chain.is_empty() {
+                entry.remove();
             }
         }
     }

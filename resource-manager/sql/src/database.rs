@@ -88,14 +88,14 @@ impl Database {
         let cached = self.plans.lock().get(invocation).filter(|query| self.is_current(query, session));
         let (mut query, mut is_new) = match cached {
             Some(query) => (query, false),
-            None => match self.plan(session, invocation).await? {
+            None => match Box::pin(self.plan(session, invocation)).await? {
                 Statement::Query(query) => (query, true),
                 other => return Ok(other),
             },
         };
         if !query.estimated.is_empty()
             && Box::pin(self.renew_estimates(&query)).await
-            && let Statement::Query(better) = self.plan(session, invocation).await?
+            && let Statement::Query(better) = Box::pin(self.plan(session, invocation)).await?
         {
             (query, is_new) = (better, true);
         }
@@ -170,8 +170,10 @@ impl Database {
         let work =
             async { self.execute(transaction, session, query, invocation).await.map_err(|failure| self.word(failure)) };
         let result = invocation.patience.bound(work).await;
-        let ended =
-            if result.is_ok() { transaction.end_statement().await } else { transaction.roll_back_to(start).await };
+        let ended = match result {
+            Ok(_) => transaction.end_statement().await,
+            Err(_) => Box::pin(transaction.roll_back_to(start)).await,
+        };
         ended.map_err(|error| self.error(error))?;
         result
     }

@@ -44,10 +44,10 @@ use crate::{Result, ledger};
 pub type Durable<T> = BoxFuture<'static, Result<T>>;
 
 enum State {
-    Active(Work),
+    Active(Box<Work>),
     /// Active, with its work lent to a statement that this token stops.
     Running(CancellationToken),
-    Idle(Work),
+    Idle(Box<Work>),
     Prepared(Prepared),
     /// It holds its locks until it learns the commit timestamp.
     VotedReadOnly(ReadVoter),
@@ -136,7 +136,11 @@ impl Branches {
             }
             Entry::Vacant(entry) => {
                 let transaction = self.database.engine().begin(options).map_err(|error| self.database.error(error))?;
-                entry.insert(Branch { id: transaction.id(), state: State::Active(Work::new(transaction)), tenure });
+                entry.insert(Branch {
+                    id: transaction.id(),
+                    state: State::Active(Work::new(transaction).into()),
+                    tenure,
+                });
                 Ok(())
             }
         }
@@ -146,7 +150,7 @@ impl Branches {
     fn step<T>(&self, xid: &Xid, call: impl FnOnce(State, &mut Branch) -> (Option<State>, Result<T>)) -> Result<T> {
         let mut table = self.table.lock();
         let branch = table.get_mut(xid).ok_or_else(|| unknown(xid))?;
-        let state = mem::replace(&mut branch.state, State::RollbackOnly(Error::new(SqlState::XA_ROLLED_BACK, "")));
+        let state = mem::replace(&mut branch.state, State::Forcing);
         let (next, result) = call(state, branch);
         match next {
             Some(next) => branch.state = next,
@@ -203,22 +207,19 @@ impl Branches {
             (Some(State::VotedReadOnly(voter)), Ok(self.worded(vote)))
         };
         self.step(xid, |state, _| match state {
-            State::Idle(Work { transaction, .. }) if manager == Manager::Coordinator && !transaction.has_written() => {
-                transaction
-                    .into_read_voter()
-                    .map_or_else(|cause| (None, Err(self.database.error(cause))), vote_read_only)
-            }
+            State::Idle(work) if manager == Manager::Coordinator && !work.transaction.has_written() => work
+                .transaction
+                .into_read_voter()
+                .map_or_else(|cause| (None, Err(self.database.error(cause))), vote_read_only),
             State::VotedReadOnly(voter) if manager == Manager::Coordinator => vote_read_only(voter),
-            State::Idle(Work { transaction, .. }) => {
-                match transaction.prepare(name(xid), manager == Manager::Coordinator) {
-                    Ok(prepared) => {
-                        let vote = Vote { timestamp: prepared.vote(), ceiling: None };
-                        let vote = self.worded(prepared.durable().map_ok(|()| vote));
-                        (Some(State::Prepared(prepared)), Ok(vote))
-                    }
-                    Err(cause) => (None, Err(self.database.error(cause))),
+            State::Idle(work) => match work.transaction.prepare(name(xid), manager == Manager::Coordinator) {
+                Ok(prepared) => {
+                    let vote = Vote { timestamp: prepared.vote(), ceiling: None };
+                    let vote = self.worded(prepared.durable().map_ok(|()| vote));
+                    (Some(State::Prepared(prepared)), Ok(vote))
                 }
-            }
+                Err(cause) => (None, Err(self.database.error(cause))),
+            },
             State::RollbackOnly(cause) => (None, Err(cause)),
             other => refuse(xid, other, "prepare"),
         })
@@ -305,7 +306,7 @@ impl Branches {
     /// Waits for a call's answer. "Unknown XID" can rest on a commit record, so it waits for the disk too.
     pub async fn answer<T>(&self, call: Result<Durable<T>>) -> Result<T> {
         if call.as_ref().is_err_and(|error| error.sqlstate() == SqlState::XA_UNKNOWN_XID) {
-            self.database.engine().sync().await.map_err(|error| self.database.error(error))?;
+            Box::pin(self.database.engine().sync()).await.map_err(|error| self.database.error(error))?;
         }
         call?.await
     }
@@ -343,7 +344,7 @@ impl Branches {
 pub struct Loan {
     branches: Arc<Branches>,
     xid: Xid,
-    work: Option<Work>,
+    work: Option<Box<Work>>,
 }
 
 impl Loan {

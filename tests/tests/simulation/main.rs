@@ -25,12 +25,13 @@ use crate::settings::Settings;
 const SEEDS: u64 = 60;
 
 /// A simulation that reaches none of these has gone soft.
-const RARE_PATHS: [&str; 14] = [
+const RARE_PATHS: [&str; 15] = [
     "check: a flipped bit was refused",
     "check: a prepared lock outlived its process",
     "check: a recovery was cut short by its disk",
     "fault: failed sync",
     "fault: full disk",
+    "path: a vote rode with a statement",
     "path: breaking a deadlock",
     "path: cut a torn tail off the log",
     "path: finished a commit from before the restart",

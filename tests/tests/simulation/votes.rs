@@ -67,6 +67,7 @@ impl Votes {
             Request::XaExecute(it) => {
                 let write = it.statement.as_ref().filter(|statement| statement.sql.starts_with("INSERT"));
                 branches.entry(xid(&it.xid)).or_default().written.extend(write.map(|it| it.parameters[0].clone()));
+                return it.may_prepare.then(|| xid(&it.xid));
             }
             Request::XaRollbackTo(it) => branches.entry(xid(&it.xid)).or_default().written.clear(),
             Request::XaCommit(it) if !it.one_phase => {
@@ -86,7 +87,13 @@ impl Service for Watched {
     fn call(&self, request: Request, cancel: CancellationToken, parts: Parts) -> Answer<NodeApi> {
         let (voter, votes) = (self.votes.note(&request), self.votes.clone());
         let note_vote = move |answer: &Result<_, _>| {
-            if let Ok(Response::XaPrepare(v1::XaPrepareResponse { read_only: false, .. })) = answer {
+            if let Ok(Response::XaPrepare(vote) | Response::XaExecute(v1::XaExecuteResponse { vote: Some(vote), .. })) =
+                answer
+                && !vote.read_only
+            {
+                if let Ok(Response::XaExecute(_)) = answer {
+                    probes::count("path: a vote rode with a statement");
+                }
                 votes.0.lock().entry(voter.unwrap()).and_modify(|branch| branch.has_voted = true);
             }
         };

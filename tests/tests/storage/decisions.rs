@@ -98,3 +98,25 @@ async fn sled_finds_prunes_and_disowns() {
     assert_eq!(index.progress(8).unwrap(), None);
     assert_eq!(index.get(entries[2].id).unwrap(), None);
 }
+
+#[test]
+fn the_sled_index_takes_outcomes_in_any_order() {
+    for_seeds(3, async |mut rng| {
+        let folder = tempfile::tempdir().unwrap();
+        let (index, mut model) = (SledIndex::open(folder.path()).unwrap(), std::collections::BTreeMap::new());
+        let id = |time| TransactionId::new(Lineage { identity: 7, incarnation: 0 }, time, 0);
+        for round in 1..=20 {
+            // Some are late, and some replace an earlier one, so runs are merged and split.
+            let times: std::collections::BTreeSet<_> = (0..200).map(|_| rng.u64(1..=round * 150)).collect();
+            let entry = |time| Entry { id: id(time), ending: committed(round), key: None, position: round };
+            index.add(7, &times.iter().copied().map(entry).collect::<Vec<_>>(), round).unwrap();
+            model.extend(times.into_iter().map(|time| (time, round)));
+        }
+        index.prune(15).unwrap();
+        let first_kept = *model.iter().find(|(_, round)| **round > 15).unwrap().0;
+        for time in 0..3_100 {
+            let expected = model.get(&time).filter(|_| time >= first_kept).map(|&round| committed(round));
+            assert_eq!(index.get(id(time)).unwrap(), expected, "at {time}");
+        }
+    });
+}

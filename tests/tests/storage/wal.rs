@@ -38,6 +38,13 @@ async fn filled(count: u64) -> (SimDisk, Wal) {
     (disk, wal)
 }
 
+/// The first segment, up to the end of its last group.
+fn without_zeros(disk: &SimDisk) -> Vec<u8> {
+    let mut bytes = disk.read(FIRST_SEGMENT);
+    while bytes.pop_if(|byte| *byte == 0).is_some() {}
+    bytes
+}
+
 fn segments(disk: &SimDisk) -> Vec<String> {
     disk.names().into_iter().filter(|name| name.starts_with("wal/")).collect()
 }
@@ -108,8 +115,8 @@ async fn every_flipped_bit_in_a_sealed_log_is_refused_by_name_or_harmless() {
 async fn a_torn_tail_is_cut_and_kept_aside() {
     let (disk, _wal) = filled(3).await;
     let disk = disk.kill();
-    let whole = disk.read(FIRST_SEGMENT);
-    disk.damage(FIRST_SEGMENT, |bytes| bytes.truncate(bytes.len() - 5));
+    let whole = without_zeros(&disk);
+    disk.damage(FIRST_SEGMENT, |bytes| bytes.truncate(whole.len() - 5));
     let (wal, records) = open(&disk).unwrap();
     assert_eq!(records, [record(0), record(1)]);
 
@@ -117,6 +124,20 @@ async fn a_torn_tail_is_cut_and_kept_aside() {
     assert!(whole[..whole.len() - 5].ends_with(&disk.read(&kept)));
     wal.sync(wal.append(b"next")).await.unwrap();
     assert_eq!(open(&disk.power_cut()).unwrap().1, [record(0), record(1), b"next".to_vec()]);
+}
+
+#[tokio::test(start_paused = true)]
+async fn zeros_that_were_written_ahead_are_no_tear_and_go_with_the_seal() {
+    let (disk, wal) = filled(4).await;
+    let length = without_zeros(&disk).len();
+    assert!(disk.read(FIRST_SEGMENT).len() > length + 24);
+    tokio::time::sleep(Duration::from_secs(1)).await;
+    assert_eq!(disk.read(FIRST_SEGMENT).len(), length + 24);
+    drop(wal);
+
+    let disk = filled(4).await.0.power_cut();
+    assert_eq!(open(&disk).unwrap().1, (0..4).map(record).collect::<Vec<_>>());
+    assert!(!disk.names().iter().any(|name| name.starts_with("torn/")));
 }
 
 /// One bad block can take several groups and their seal, and leave what looks like a tear or a clean end.
@@ -128,7 +149,7 @@ async fn losing_the_end_of_a_log_is_damage() {
     let sealed = unsealed.kill();
     open(&sealed).unwrap().0.close().await.unwrap();
     for (disk, forgiven) in [(unsealed, 24 + 4 + record(3).len()), (sealed.power_cut(), 24)] {
-        let size = disk.read(FIRST_SEGMENT).len();
+        let size = without_zeros(&disk).len();
         for kept in 48..size - forgiven {
             for length in [kept, size] {
                 let disk = disk.kill();
@@ -147,7 +168,7 @@ async fn losing_the_end_of_a_log_is_damage() {
 async fn opening_seals_the_last_group() {
     let (disk, _wal) = filled(3).await;
     let disk = disk.kill();
-    let last_byte = disk.read(FIRST_SEGMENT).len() - 1;
+    let last_byte = without_zeros(&disk).len() - 1;
     open(&disk).unwrap();
     let disk = disk.power_cut();
     disk.damage(FIRST_SEGMENT, |bytes| bytes[last_byte] ^= 1);

@@ -143,7 +143,7 @@ impl Participant for Database {
             self.start(xid.clone(), options, work.is_alone).await?;
         }
         let (result, wrote) = self.run(&*self.branch(&xid)?, &work, &parts).await?;
-        Ok(Executed { result, wrote, identity: self.identity(), phase_two: PhaseTwo::Awaited, clock })
+        Ok(Executed { result, wrote, identity: self.identity(), phase_two: PhaseTwo::Awaited, clock, vote: None })
     }
 
     async fn roll_back_to(&self, xid: Xid, savepoint: u64) -> Result<bool> {

@@ -47,6 +47,6 @@ pub fn read_note(note: &str) -> Found {
 /// 32 hexadecimal digits that nobody can guess.
 pub fn secret() -> String {
     let mut bytes = [0; 16];
-    getrandom::fill(&mut bytes).expect("the system has random numbers");
+    rand::fill(&mut bytes);
     hex::encode(bytes)
 }

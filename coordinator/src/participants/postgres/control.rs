@@ -1,6 +1,7 @@
 //! A connection that looks at the server, and finishes other connections' branches.
 
 use async_trait::async_trait;
+use futures_util::future::join;
 use unanim_proto::{SqlState, v1};
 
 use super::{Backend, number, xid_of_gid};
@@ -45,7 +46,11 @@ impl Control for Backend {
     }
 
     async fn finish(&mut self, handle: &str, commit: bool) -> Result<()> {
-        match self.run(&format!("{} PREPARED {handle}", if commit { "COMMIT" } else { "ROLLBACK" })).await {
+        let sql = format!("{} PREPARED {handle}", if commit { "COMMIT" } else { "ROLLBACK" });
+        // On the branch's own connection the reset rides behind it.
+        let (finished, cleared) = join(self.run(&sql), self.clear()).await;
+        self.visit.is_cleared = cleared.unwrap_or(false);
+        match finished {
             // It is gone, or another session is busy with it.
             Err(error) if matches!(error.sqlstate(), SqlState::UNDEFINED_OBJECT | SqlState::WRONG_STATE) => {
                 Err(error.leading_to(SqlState::XA_UNKNOWN_XID, "cannot finish the branch"))

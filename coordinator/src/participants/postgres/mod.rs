@@ -14,7 +14,7 @@ use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::SeqCst};
 use std::time::Duration;
 
 use async_trait::async_trait;
-use tokio_postgres::{AsyncMessage, Client, Config, SimpleQueryMessage};
+use tokio_postgres::{AsyncMessage, Client, Config, SimpleQueryMessage, Statement};
 use tokio_postgres_rustls::MakeRustlsConnect;
 use tokio_util::task::AbortOnDropHandle;
 use unanim_proto::{Error, SqlState, Xid, v1};
@@ -40,6 +40,8 @@ struct Backend {
     pid: u64,
     limits: Limits,
     cache: Cache,
+    /// [`script::UNLOCK`], in a session.
+    unlock: Option<Statement>,
     visit: Visit,
     /// Set if the server has stopped waiting for its synchronous standby. It says so only in a warning.
     is_unreplicated: Arc<AtomicBool>,
@@ -107,12 +109,13 @@ impl Dialect for Postgres {
             }
         }));
         let (cache, visit, limits) = (Cache::new(self.schema_version.clone()), Visit::default(), Limits::default());
-        let mut backend = Backend { client, pid: 0, limits, cache, visit, is_unreplicated, _socket };
+        let mut backend = Backend { client, pid: 0, limits, cache, unlock: None, visit, is_unreplicated, _socket };
         match purpose {
             Purpose::Control => backend.run(script::CONTROL).await?,
             Purpose::Session => {
                 let [pid] = backend.row("SELECT pg_catalog.pg_backend_pid()").await?;
                 (backend.pid, backend.limits) = (number(&pid)?, Limits::read(&backend).await?);
+                backend.unlock = Some(backend.client.prepare(script::UNLOCK).await?);
             }
         }
         Ok(Box::new(backend))

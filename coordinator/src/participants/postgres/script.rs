@@ -16,10 +16,13 @@ pub const LOCAL: Scope = "LOCAL";
 pub const CONTROL: &str = "SET default_transaction_isolation = 'read committed'; SET lock_timeout = '1s'; \
                            SET statement_timeout = '3s'";
 
-/// All of `DISCARD ALL` but for the cached statements. It returns whether users have prepared any of their own.
+/// With [`UNLOCK`], all of `DISCARD ALL` but for the cached statements.
 pub const RESET: &str = "CLOSE ALL; RESET SESSION AUTHORIZATION; RESET ROLE; RESET ALL; UNLISTEN *; DISCARD TEMP; \
-                         DISCARD SEQUENCES; SELECT pg_catalog.pg_advisory_unlock_all(); \
-                         SELECT EXISTS (SELECT FROM pg_catalog.pg_prepared_statements WHERE from_sql)";
+                         DISCARD SEQUENCES";
+
+/// It returns whether users have prepared any statements of their own. Planning it takes longer than a transfer does.
+pub const UNLOCK: &str = "SELECT EXISTS (SELECT FROM pg_catalog.pg_prepared_statements WHERE from_sql), \
+                          pg_catalog.pg_advisory_unlock_all()";
 
 /// Fails on a connection that is dead, or in a transaction that has failed.
 pub const LEAVE: &str = "SELECT";

@@ -4,6 +4,7 @@ use std::sync::atomic::Ordering::SeqCst;
 use std::time::Duration;
 
 use async_trait::async_trait;
+use futures_util::future::join;
 use unanim_proto::{Error, SqlState, v1};
 use unanim_rpc::Parts;
 
@@ -25,6 +26,8 @@ pub struct Visit {
     pub may_change_schema: bool,
     /// Whether it has left something that a reset would not clear.
     pub spoils: bool,
+    /// Whether the reset has gone with phase two.
+    pub is_cleared: bool,
 }
 
 impl Visit {
@@ -117,6 +120,15 @@ impl Session for Backend {
         if self.visit.may_change_schema {
             self.cache.outdate_all();
         }
-        Ok(!self.visit.spoils && self.row(script::RESET).await? == ["f"])
+        Ok(!self.visit.spoils && (self.visit.is_cleared || self.clear().await?))
+    }
+}
+
+impl Backend {
+    /// Returns whether nothing of its user is left.
+    pub(super) async fn clear(&self) -> Result<bool> {
+        let Some(unlock) = &self.unlock else { return Ok(false) };
+        let (reset, unlocked) = join(self.run(script::RESET), self.client.query_one(unlock, &[])).await;
+        reset.and(Ok(!unlocked?.try_get::<_, bool>(0)?))
     }
 }

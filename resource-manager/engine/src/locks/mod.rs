@@ -30,10 +30,12 @@ const ESCALATE_AT: usize = 5_000;
 /// Every request looks through a table's ranges, so one counts as this many rows.
 const RANGE_WEIGHT: usize = 20;
 
+const FEW_ROWS: usize = 16;
+
 /// Roughly what a row lock costs beyond its key.
 const ROW_LOCK_BYTES: usize = 160;
 
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 pub struct Holder {
     pub owner: OwnerId,
     pub session: SessionId,
@@ -72,7 +74,7 @@ struct Owner {
     holder: Holder,
     began_at: Timestamp,
     standing: Standing,
-    held: BTreeMap<Object, Holdings>,
+    held: BTreeMap<Object, Box<Holdings>>,
 }
 
 /// One owner's locks on one object.
@@ -115,7 +117,7 @@ pub struct LockInfo {
 
 #[derive(Default)]
 pub struct Locks {
-    queues: BTreeMap<Object, Queue>,
+    queues: BTreeMap<Object, Box<Queue>>,
     owners: BTreeMap<OwnerId, Owner>,
     /// The queue in which each waiting session stands.
     waiting: BTreeMap<SessionId, Object>,
@@ -145,11 +147,12 @@ impl Locks {
             return Request::Granted;
         }
         let me = self.owners[&owner].holder;
-        let Some(queue) = self.queues.get_mut(&lock.object()) else {
+        let Some(queue) = self.queues.get_mut(&lock.object()).filter(|queue| queue.is_contested(me, lock)) else {
             self.grant(owner, lock.clone());
             return Request::Granted;
         };
-        let position = if manner == Manner::TryAheadOfWaiters { 0 } else { queue.position_for(me, lock) };
+        let has_keys = self.owners[&owner].held.get(&lock.object()).is_some_and(|it| it.has_keys());
+        let position = if manner == Manner::TryAheadOfWaiters { 0 } else { queue.position_for(me, has_keys, lock) };
         let blocked = queue.blockers(me, lock, position).next().is_some();
         if blocked && manner != Manner::Wait {
             return Request::Busy(distinct_owners(queue.blockers(me, lock, position)));
@@ -238,7 +241,7 @@ impl Locks {
         if let Some(error) = why {
             let _ = waiter.answer.send(Err(error));
         }
-        self.grant_waiters(object);
+        self.grant_waiters(object, |other| other.conflicts_with(&waiter.lock));
         Some(blockers)
     }
 
@@ -253,9 +256,15 @@ impl Locks {
         let me = owner.holder;
         for (object, mut holdings) in std::mem::take(&mut owner.held) {
             let queue = self.queues.get_mut(&object).expect("a queue lasts as long as its holders");
+            // With many waiters for rows, most have nothing to do with these.
+            let is_small = holdings.ranges == 0 && holdings.rows.len() <= FEW_ROWS;
+            let rows = (is_small && !queue.waiters.is_empty()).then(|| holdings.rows.clone());
             holdings.modes.iter().for_each(|&mode| queue.remove_whole(me, mode));
             holdings.drop_keys(queue, me, KeyMode::Exclusive);
-            self.grant_waiters(object);
+            self.grant_waiters(object, |lock| match (lock, &rows) {
+                (Lock::Keys(_, Keys::One(key), _), Some(rows)) => rows.contains(key),
+                _ => true,
+            });
         }
     }
 
@@ -265,7 +274,7 @@ impl Locks {
         self.owners.remove(&owner);
     }
 
-    fn grant_waiters(&mut self, object: Object) {
+    fn grant_waiters(&mut self, object: Object, may_be_free: impl Fn(&Lock) -> bool) {
         let mut position = 0;
         while let Some(queue) = self.queues.get_mut(&object) {
             let Some(waiter) = queue.waiters.get(position) else {
@@ -274,7 +283,7 @@ impl Locks {
                 }
                 return;
             };
-            if queue.blockers(waiter.holder, &waiter.lock, position).next().is_some() {
+            if !may_be_free(&waiter.lock) || queue.blockers(waiter.holder, &waiter.lock, position).next().is_some() {
                 position += 1;
             } else if let Some(waiter) = queue.waiters.remove(position) {
                 self.waiting.remove(&waiter.holder.session);
@@ -325,6 +334,10 @@ impl Locks {
 }
 
 impl Holdings {
+    fn has_keys(&self) -> bool {
+        !self.rows.is_empty() || self.ranges > 0
+    }
+
     /// Drops the row and range locks that are no stronger than `up_to`.
     fn drop_keys(&mut self, queue: &mut Queue, me: Holder, up_to: KeyMode) {
         self.rows.retain(|key| {

@@ -1,18 +1,20 @@
 //! Who holds and who awaits the locks on one object.
 
-use std::collections::{BTreeMap, VecDeque};
+use std::collections::btree_map::Entry;
+use std::collections::{BTreeMap, BTreeSet, VecDeque};
 
 use bytes::Bytes;
 use tokio::sync::oneshot;
 
 use super::{Holder, KeyMode, Lock, Mode};
+use crate::keys::MapKey;
 use crate::{Error, KeyRange, Keys};
 
 #[derive(Default)]
 pub struct Queue {
     /// The holders of the whole object, by mode.
-    whole: [Vec<Holder>; Mode::ALL.len()],
-    rows: BTreeMap<Bytes, Vec<(Holder, KeyMode)>>,
+    whole: [BTreeSet<Holder>; Mode::ALL.len()],
+    rows: BTreeMap<MapKey, Vec<(Holder, KeyMode)>>,
     ranges: Vec<(Holder, KeyMode, KeyRange)>,
     pub waiters: VecDeque<Waiter>,
 }
@@ -26,7 +28,7 @@ pub struct Waiter {
 
 impl Queue {
     pub fn is_empty(&self) -> bool {
-        self.whole.iter().all(Vec::is_empty)
+        self.whole.iter().all(BTreeSet::is_empty)
             && self.rows.is_empty()
             && self.ranges.is_empty()
             && self.waiters.is_empty()
@@ -34,7 +36,7 @@ impl Queue {
 
     fn key_holders<'a>(&'a self, keys: &'a Keys) -> impl Iterator<Item = (Holder, KeyMode)> + 'a {
         let ranges = self.ranges.iter().filter(|(.., range)| keys.overlaps_range(range));
-        let rows = self.rows.range::<[u8], _>(keys.bounds()).flat_map(|(_, holders)| holders.iter().copied());
+        let rows = self.rows.range(keys.map_bounds()).flat_map(|(_, holders)| holders.iter().copied());
         ranges.map(|&(holder, mode, _)| (holder, mode)).chain(rows)
     }
 
@@ -53,6 +55,12 @@ impl Queue {
         whole.into_iter().flatten().chain(keys.into_iter().flatten())
     }
 
+    /// Whether anybody else holds or awaits a lock that conflicts.
+    pub fn is_contested(&self, me: Holder, lock: &Lock) -> bool {
+        self.conflicting_holders(lock).any(|holder| holder != me)
+            || self.waiters.iter().any(|waiter| waiter.lock.conflicts_with(lock))
+    }
+
     /// Whom a request at `position` in the queue waits for: conflicting holders, and conflicting waiters ahead of it.
     pub fn blockers<'a>(&'a self, me: Holder, lock: &'a Lock, position: usize) -> impl Iterator<Item = Holder> + 'a {
         let ahead = self.waiters.iter().take(position).filter(|waiter| waiter.lock.conflicts_with(lock));
@@ -63,7 +71,7 @@ impl Queue {
 
     /// Where a new request belongs. That is the back, with two exceptions that would else be needless deadlocks: an
     /// upgrade goes first, and a request goes ahead of any waiter that already waits for its session.
-    pub fn position_for(&self, me: Holder, lock: &Lock) -> usize {
+    pub fn position_for(&self, me: Holder, has_keys: bool, lock: &Lock) -> usize {
         let mine = |holder: Holder| me.is_allied_with(holder);
         let is_upgrade = || match lock {
             Lock::Whole(..) => self.whole.iter().flatten().copied().any(mine),
@@ -72,20 +80,24 @@ impl Queue {
         if self.waiters.is_empty() || is_upgrade() {
             return 0;
         }
-        let waits_for_me = |waiter: &Waiter| self.conflicting_holders(&waiter.lock).any(mine);
+        let waits_for_me = |waiter: &Waiter| {
+            (has_keys || matches!(waiter.lock, Lock::Whole(..))) && self.conflicting_holders(&waiter.lock).any(mine)
+        };
         self.waiters.iter().position(waits_for_me).unwrap_or(self.waiters.len())
     }
 
     pub fn holds_keys(&self, me: Holder, keys: &Keys, wanted: KeyMode) -> bool {
         let in_row = match keys {
-            Keys::One(key) => self.rows.get(key).into_iter().flatten().any(|&(it, mode)| it == me && mode >= wanted),
+            Keys::One(key) => {
+                self.rows.get(&key.clone().into()).into_iter().flatten().any(|&(it, mode)| it == me && mode >= wanted)
+            }
             Keys::Range(_) => false,
         };
         in_row || self.ranges.iter().any(|(it, mode, range)| *it == me && *mode >= wanted && keys.lies_within(range))
     }
 
     pub fn row_mode(&self, me: Holder, key: &Bytes) -> Option<KeyMode> {
-        self.rows.get(key)?.iter().find(|(holder, _)| *holder == me).map(|&(_, mode)| mode)
+        self.rows.get(&key.clone().into())?.iter().find(|(holder, _)| *holder == me).map(|&(_, mode)| mode)
     }
 
     pub fn ranges_of(&self, me: Holder) -> impl Iterator<Item = (KeyMode, &KeyRange)> {
@@ -93,7 +105,7 @@ impl Queue {
     }
 
     pub fn add_whole(&mut self, me: Holder, mode: Mode) {
-        self.whole[mode as usize].push(me);
+        self.whole[mode as usize].insert(me);
     }
 
     pub fn add_range(&mut self, me: Holder, range: KeyRange, mode: KeyMode) {
@@ -102,7 +114,7 @@ impl Queue {
 
     /// Returns false if this only strengthened a lock that `me` had.
     pub fn add_row(&mut self, me: Holder, key: Bytes, mode: KeyMode) -> bool {
-        let holders = self.rows.entry(key).or_insert_with(|| Vec::with_capacity(1));
+        let holders = self.rows.entry(key.into()).or_insert_with(|| Vec::with_capacity(1));
         if let Some((_, held)) = holders.iter_mut().find(|(holder, _)| *holder == me) {
             *held = mode.max(*held);
             return false;
@@ -112,7 +124,7 @@ impl Queue {
     }
 
     pub fn remove_whole(&mut self, me: Holder, mode: Mode) {
-        self.whole[mode as usize].retain(|holder| *holder != me);
+        self.whole[mode as usize].remove(&me);
     }
 
     pub fn remove_ranges(&mut self, me: Holder, up_to: KeyMode) {
@@ -120,10 +132,10 @@ impl Queue {
     }
 
     pub fn remove_row(&mut self, me: Holder, key: &Bytes) {
-        if let Some(holders) = self.rows.get_mut(key) {
-            holders.retain(|(holder, _)| *holder != me);
-            if holders.is_empty() {
-                self.rows.remove(key);
+        if let Entry::Occupied(mut holders) = self.rows.entry(key.clone().into()) {
+            holders.get_mut().retain(|(holder, _)| *holder != me);
+            if holders.get().is_empty() {
+                holders.remove();
             }
         }
     }

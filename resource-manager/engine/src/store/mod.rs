@@ -23,6 +23,7 @@ use unanim_host::Timestamp;
 use unanim_wal::{Disk, Lsn};
 
 use self::backend::Backend;
+pub use self::backend::if_cached;
 pub use self::read::{Hidden, Snapshot};
 pub use self::write::{Batch, Undo, Unsaved};
 use crate::{Error, OwnerId, TableId};

@@ -85,6 +85,12 @@ impl Snapshot {
     fn rows(&self, table: TableId, keys: &Keys, stride: Stride) -> Result<Window, redb::Error> {
         let mut window = Window::new(stride);
         let Some(rows) = self.open(RowsTable::new(&rows_name(table)))? else { return Ok(window) };
+        if let Keys::One(key) = keys {
+            if let Some(sealed) = rows.get(&key[..])? {
+                window.push(key.clone(), Seen::Value(unseal(key, sealed.value())?));
+            }
+            return Ok(window);
+        }
         for entry in stride.walk(rows.range(keys.bounds())?) {
             let (key, sealed) = entry?;
             if !window.push(Bytes::copy_from_slice(key.value()), Seen::Value(unseal(key.value(), sealed.value())?)) {

@@ -4,6 +4,7 @@ use bytes::Bytes;
 use redb::{ReadableTable, Table, WriteTransaction};
 
 use super::{META, PREPARED, Progress, RowsTable, Store, UndoTable, failed, rows_name, seal, undo_name};
+use crate::keys::MapKey;
 use crate::record::{Outcome, Write};
 use crate::{Error, OwnerId, TableId};
 
@@ -13,18 +14,32 @@ const UNDO_BYTES_MAX: usize = 16 << 20;
 /// What the log has said since the last checkpoint.
 #[derive(Default)]
 pub struct Unsaved {
-    rows: BTreeMap<TableId, BTreeMap<Bytes, Option<Bytes>>>,
+    /// Oldest first. They are sorted when they are saved, away from the engine's mutex.
+    rows: BTreeMap<TableId, Vec<(MapKey, Option<Bytes>)>>,
     dropped_tables: Vec<TableId>,
-    /// A record to keep, or `None` for one to remove.
-    pub prepared: BTreeMap<OwnerId, Option<Bytes>>,
+    /// The prepare records to keep.
+    prepared: BTreeMap<OwnerId, Bytes>,
+    /// Those to remove first.
+    resolved: Vec<OwnerId>,
     /// The undo entries of transactions that committed.
     needless_undo: Vec<(OwnerId, TableId)>,
 }
 
 impl Unsaved {
+    pub fn prepare(&mut self, id: OwnerId, record: Bytes) {
+        self.prepared.insert(id, record);
+    }
+
+    /// Most prepare records come and go between two checkpoints, and never reach the store.
+    pub fn resolve(&mut self, id: OwnerId) {
+        if self.prepared.remove(&id).is_none() {
+            self.resolved.push(id);
+        }
+    }
+
     pub fn commit(&mut self, id: OwnerId, outcome: Outcome, stored_tables: &BTreeSet<TableId>) {
         for Write { table, key, value } in outcome.writes {
-            self.rows.entry(table).or_default().insert(key, value);
+            self.rows.entry(table).or_default().push((key.into(), value));
         }
         for table in outcome.dropped_tables {
             self.rows.remove(&table);
@@ -101,9 +116,12 @@ fn put(rows: &mut Table<&[u8], &[u8]>, key: &[u8], sealed: Option<&[u8]>) -> Res
 }
 
 fn save(transaction: &WriteTransaction, unsaved: Unsaved) -> Result<(), redb::Error> {
-    for (table, changed) in unsaved.rows {
+    for (table, mut changed) in unsaved.rows {
+        changed.reverse();
+        changed.sort_by(|a, b| a.0.cmp(&b.0));
+        changed.dedup_by(|older, newest| older.0 == newest.0);
         let mut rows = transaction.open_table(RowsTable::new(&rows_name(table)))?;
-        for (key, value) in changed {
+        for (MapKey { bytes: key, .. }, value) in changed {
             put(&mut rows, &key, value.map(|value| seal(&key, &value)).as_deref())?;
         }
     }
@@ -114,11 +132,11 @@ fn save(transaction: &WriteTransaction, unsaved: Unsaved) -> Result<(), redb::Er
         transaction.delete_table(UndoTable::new(&undo_name(id, table)))?;
     }
     let mut prepared = transaction.open_table(PREPARED)?;
+    for id in unsaved.resolved {
+        prepared.remove(id)?;
+    }
     for (id, record) in unsaved.prepared {
-        match record {
-            Some(record) => prepared.insert(id, &seal(&id.to_le_bytes(), &record)[..])?,
-            None => prepared.remove(id)?,
-        };
+        prepared.insert(id, &seal(&id.to_le_bytes(), &record)[..])?;
     }
     Ok(())
 }

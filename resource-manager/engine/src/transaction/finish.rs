@@ -90,7 +90,7 @@ impl Transaction {
         (open.in_doubt_from, open.snapshot) = (timed.then_some(vote), None);
         let prepare = Prepare { outcome: open.outcome(vote), name: name.clone(), timed, locks };
         let (lsn, record) = state.log(&self.shared.wal, self.id, Event::Prepare(prepare));
-        state.next_checkpoint.unsaved.prepared.insert(self.id, Some(record));
+        state.next_checkpoint.unsaved.prepare(self.id, record);
         state.set_phase(self.id, Phase::Prepared);
         drop(state);
         self.finished = true;
@@ -227,7 +227,7 @@ impl Prepared {
     pub fn rollback(self) -> impl Future<Output = Result<(), Error>> + use<> {
         let mut state = self.shared.state.lock();
         let (lsn, _) = state.log(&self.shared.wal, self.id, Event::RollbackPrepared(()));
-        state.next_checkpoint.unsaved.prepared.insert(self.id, None);
+        state.next_checkpoint.unsaved.resolve(self.id);
         state.roll_back(self.id);
         drop(state);
         async move {

@@ -58,7 +58,7 @@ impl Transaction {
         let open = Open { snapshot, ..Open::new(holder, isolation, read_only) };
         let doom = open.doom.clone();
         state.locks.register(holder, began_at, Standing::Working);
-        state.open.insert(id, open);
+        state.open.insert(id, Box::new(open));
         drop(state);
         Ok(Self {
             shared,

@@ -16,7 +16,6 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use unanim_host::Timestamp;
-use unanim_wal::offload;
 
 use super::Transaction;
 use super::reader::Reader;
@@ -197,7 +196,7 @@ impl Transaction {
                 (wanted, reader.snapshot, reader.hidden(table), reader.state.store.clone())
             };
             if wanted.iter().any(|(_, seen)| seen.is_none()) {
-                wanted = offload(&*self.shared.disk, move || store.complete(table, wanted, &hidden)).await?;
+                wanted = self.shared.read(keys.len(), move || store.complete(table, wanted.clone(), &hidden)).await?;
             }
             let in_doubt =
                 |(_, seen): &(_, _)| if let Some(Seen::InDoubt(writer)) = seen { Some(*writer) } else { None };
@@ -287,7 +286,7 @@ impl Transaction {
     }
 
     /// Under snapshot isolation the first to change a row wins.
-    fn check_unchanged(&self, state: &mut State, table: TableId, key: &[u8]) -> Result<(), Error> {
+    fn check_unchanged(&self, state: &mut State, table: TableId, key: &Bytes) -> Result<(), Error> {
         let Some(snapshot) = state.transaction(self.id).snapshot.filter(|_| self.reads_one_snapshot()) else {
             return Ok(());
         };
@@ -299,7 +298,7 @@ impl Transaction {
     }
 
     /// The value of a locked row, if it has a chain.
-    fn latest_in_memory(&self, state: &State, table: TableId, key: &[u8]) -> Option<Option<Bytes>> {
+    fn latest_in_memory(&self, state: &State, table: TableId, key: &Bytes) -> Option<Option<Bytes>> {
         let chain = state.versions.chain(table, key)?;
         Some(chain.intent.as_ref().map_or_else(|| chain.committed_at(LATEST), |own| own.value.clone()))
     }
@@ -315,7 +314,7 @@ impl Transaction {
             keys.iter().zip(&in_memory).filter(|(_, it)| it.is_none()).map(|(key, _)| key.clone()).collect();
         let mut stored = Vec::new().into_iter();
         if !missing.is_empty() {
-            stored = offload(&*self.shared.disk, move || store.get_locked(table, &missing)).await?.into_iter();
+            stored = self.shared.read(missing.len(), move || store.get_locked(table, &missing)).await?.into_iter();
         }
         Ok(in_memory.into_iter().map(|value| value.or_else(|| stored.next()).flatten()).collect())
     }
@@ -343,8 +342,8 @@ impl Transaction {
             (reader.memory(table, &keys, stride), reader.hidden(table), reader.state.store.clone())
         };
         if matches!(keys, Keys::Range(_)) || window.rows.is_empty() {
-            let in_memory = window;
-            window = offload(&*self.shared.disk, move || store.window(table, &keys, stride, &hidden)).await?;
+            let (in_memory, rows) = (window, if let Keys::One(_) = keys { 1 } else { usize::MAX });
+            window = self.shared.read(rows, move || store.window(table, &keys, stride, &hidden)).await?;
             window.cover_with(in_memory);
         } else {
             // Long runs of lookups that memory answers must not keep the thread to themselves.

@@ -47,6 +47,12 @@ impl Reader<'_> {
 
     pub fn memory(&self, table: TableId, keys: &Keys, stride: Stride) -> Window {
         let mut window = Window::new(stride);
+        if let Keys::One(key) = keys {
+            if let Some(seen) = self.state.versions.chain(table, key).and_then(|chain| self.see(chain)) {
+                window.push(key.clone(), seen);
+            }
+            return window;
+        }
         let mut left_to_store = Vec::new();
         for (key, chain) in stride.walk(self.state.versions.chains(table, keys)) {
             // It counts towards the window's size all the same, which bounds the time under the mutex.

@@ -56,7 +56,14 @@ impl<'p> Scan<'p> {
         }
     }
 
-    async fn next_fetched(&mut self, x: &mut Execution<'_>) -> Result<Option<Row>> {
+    async fn next_by_index(&mut self, x: &mut Execution<'_>) -> Result<Option<Row>> {
+        if self.fetched.is_empty() {
+            Box::pin(self.fetch(x)).await?;
+        }
+        Ok(self.fetched.pop_front())
+    }
+
+    async fn fetch(&mut self, x: &mut Execution<'_>) -> Result<()> {
         let source = &self.access.source;
         while self.fetched.is_empty() {
             while self.unfetched.len() < self.batch
@@ -73,7 +80,7 @@ impl<'p> Scan<'p> {
             self.fetched.extend(rows.into_iter().flatten());
             self.batch = BATCH_MAX.min(self.batch * 4);
         }
-        Ok(self.fetched.pop_front())
+        Ok(())
     }
 }
 
@@ -82,7 +89,7 @@ impl Cursor for Scan<'_> {
     async fn next(&mut self, x: &mut Execution<'_>) -> Result<bool> {
         let source = &self.access.source;
         let row =
-            if self.access.secondary.is_some() { self.next_fetched(x).await? } else { self.next_entry(x).await? };
+            if self.access.secondary.is_some() { self.next_by_index(x).await? } else { self.next_entry(x).await? };
         let Some(Row { key, value, as_of, .. }) = row else { return Ok(false) };
         x.load(source, &value)?;
         if source.purpose != Purpose::Read {

@@ -185,6 +185,15 @@ impl<'t> Writer<'t> {
     }
 
     async fn add_new(&self, x: &mut Execution<'_>, batch: &[Change]) -> Result<()> {
+        if self.indexes.is_empty() && !self.has_keys_to_check && self.writes_rows && batch.iter().all(Change::keeps_key)
+        {
+            self.table.statistics.note(batch.len() as u64, 0);
+            return Ok(());
+        }
+        Box::pin(self.add_keys(x, batch)).await
+    }
+
+    async fn add_keys(&self, x: &mut Execution<'_>, batch: &[Change]) -> Result<()> {
         let (mut entries, mut growth) = (vec![(Vec::new(), Vec::new()); 1 + self.indexes.len()], 0);
         for change in batch {
             let rows = self.rows(change)?;

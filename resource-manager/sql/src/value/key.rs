@@ -30,7 +30,7 @@ const NULL: u8 = 0x7E;
 const SIGN: u64 = 1 << 63;
 
 pub fn encode<'a>(values: impl IntoIterator<Item = &'a Value>) -> Vec<u8> {
-    let mut key = Vec::new();
+    let mut key = Vec::with_capacity(16);
     values.into_iter().for_each(|value| append(&mut key, value));
     key
 }

@@ -2,9 +2,9 @@
 
 use std::time::Duration;
 
+use unanim_bench::deadlock::{beside_load, time_deadlocks};
 use unanim_client::Client;
 use unanim_tests::Bed;
-use unanim_tests::deadlock::{beside_load, time_deadlocks};
 
 #[tokio::main]
 async fn main() {

@@ -2,15 +2,15 @@
 
 use std::time::Duration;
 
+use unanim_bench::deadlock::{beside_load, time_deadlocks};
 use unanim_client::Client;
-use unanim_tests::deadlock::{beside_load, time_deadlocks};
 use unanim_tests::{Bed, Database, Kind, runtime};
 
 const PAIRS: [[&str; 2]; 2] = [["pg", "pg2"], ["pg", "my"]];
 
 fn main() {
-    let servers = [("pg", Kind::Postgres), ("pg2", Kind::Postgres), ("my", Kind::Mariadb)];
-    let servers = servers.map(|(name, kind)| (name, Database::start(kind, &[])));
+    let postgres = Database::postgres_for_benchmarks;
+    let servers = [("pg", postgres()), ("pg2", postgres()), ("my", Database::start(Kind::Mariadb, &[]))];
     let bed = Bed::default();
     let mut coordinator = bed.server("coordinator", "coordinator", &[]);
     coordinator.command.extend(servers.iter().map(|(name, db)| format!("--resource={name}={}", db.url())));

@@ -42,7 +42,7 @@ pub async fn time_deadlocks(client: &Client, resources: [&str; 2], rounds: usize
 /// Runs `work` beside the transfers of `unanim bench`, if there are flags for that.
 pub async fn beside_load<T>(flags: Option<String>, work: impl Future<Output = T>) -> T {
     let bench = |flags: String| {
-        let mut command = Command::new(crate::binary());
+        let mut command = Command::new(unanim_tests::binary());
         command.args(["bench", "--accounts=1000", "--seconds=600"]).args(flags.split(' ')).stderr(Stdio::null()).spawn()
     };
     let load = flags.map(bench);
