@@ -3,7 +3,7 @@
 use std::fs::File;
 use std::process::Stdio;
 use std::thread::sleep;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use unanim_bench::Load;
 use unanim_tests::{Bed, Cluster};
@@ -33,6 +33,13 @@ fn main() {
         println!();
     }
     println!("in all: {}; the coordinator peaked at {:.0} MB", load.finish(), coordinator.memory("VmHWM"));
+    let began = Instant::now();
+    coordinator.restart();
+    println!(
+        "after kill -9 it listens again in {:.1?}, with a peak of {:.0} MB",
+        began.elapsed(),
+        coordinator.memory("VmHWM")
+    );
 
     let figures = Load::start(&coordinator, "--mode batch --clients 15000", 10, Stdio::inherit()).finish();
     println!("15,000 clients: {figures}; the coordinator peaked at {:.0} MB", coordinator.memory("VmHWM"));

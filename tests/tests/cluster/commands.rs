@@ -59,10 +59,10 @@ fn bench_counts_every_transfer() {
     let bed = Bed::default();
     let cluster = bank(&bed);
     for mode in ["interactive", "batch"] {
-        let flags = format!("bench --from east --to west --accounts 50 --clients 4 --seconds 1 --mode {mode}");
+        let flags = format!("bench --from east --to west --accounts 50 --clients 4 --seconds 1 --hot 50 --mode {mode}");
         let result = cluster.coordinator.ask(&flags.split(' ').collect::<Vec<_>>()).unwrap();
         let committed = result["committed"].as_i64().unwrap();
-        assert!(committed > 0);
+        assert!(committed > 0 && result["failed"] == 0, "{result}");
         assert_eq!(cluster.west.shell().rows("SELECT sum(balance) FROM bench_accounts"), json!([[50_000 + committed]]));
     }
 }

@@ -53,6 +53,8 @@ struct Nemesis<'a> {
     faults: Vec<Fault>,
     /// A fault lasts up to two to the power of this, in milliseconds.
     length: u32,
+    /// Whether some partitions outlast the pings.
+    has_outages: bool,
     repairs: Vec<(Duration, Repair)>,
 }
 
@@ -63,7 +65,8 @@ pub fn rage(cluster: &mut Cluster) {
     cluster.network.set_rates(Rates { lost, late, repeated, reordered });
     let (faults, gap) = (FAULTS.into_iter().filter(|_| rng.bool()).collect(), rng.u32(8..=11));
     let (end, mut next) = (cluster.now + TIME, cluster.now);
-    let mut nemesis = Nemesis { cluster, faults, length: pick(&mut rng, [5, 9, 13]), repairs: Vec::new(), rng };
+    let (length, has_outages) = (pick(&mut rng, [5, 9, 13]), rng.u8(..3) == 0);
+    let mut nemesis = Nemesis { cluster, faults, length, has_outages, repairs: Vec::new(), rng };
     while nemesis.cluster.now < end && nemesis.cluster.workload.begun() < TRANSACTIONS {
         if nemesis.cluster.now >= next {
             nemesis.rng.choice(nemesis.faults.clone()).into_iter().for_each(|fault| nemesis.strike(fault));
@@ -162,11 +165,15 @@ impl Nemesis<'_> {
     fn partition(&mut self, machine: usize, count: usize) {
         let (outward, inward) = pick(&mut self.rng, [(true, false), (false, true), (true, true)]);
         probes::count(if outward && inward { "fault: partition" } else { "fault: one-way partition" });
+        let outage = (self.has_outages && self.rng.u8(..4) == 0).then(|| Duration::from_secs(self.rng.u64(6..14)));
         for other in (0..count).filter(|&other| other != machine) {
             let links = [(machine, other, outward), (other, machine, inward)];
             for (from, to, _) in links.into_iter().filter(|(.., is_cut)| *is_cut) {
                 self.cluster.network.set_blocked(from, to, true);
-                self.later(Repair::Unblock(from, to));
+                match outage {
+                    Some(time) => self.repairs.push((self.cluster.now + time, Repair::Unblock(from, to))),
+                    None => self.later(Repair::Unblock(from, to)),
+                }
             }
         }
     }

@@ -22,15 +22,16 @@ use crate::cluster::Cluster;
 use crate::probes::{Counts, Trace};
 use crate::settings::Settings;
 
-const SEEDS: u64 = 60;
+const SEEDS: u64 = 120;
 
 /// A simulation that reaches none of these has gone soft.
-const RARE_PATHS: [&str; 15] = [
+const RARE_PATHS: [&str; 16] = [
     "check: a flipped bit was refused",
     "check: a prepared lock outlived its process",
     "check: a recovery was cut short by its disk",
     "fault: failed sync",
     "fault: full disk",
+    "path: a ping timed out",
     "path: a vote rode with a statement",
     "path: breaking a deadlock",
     "path: cut a torn tail off the log",
@@ -103,7 +104,7 @@ fn the_promises_hold() {
 #[test]
 fn one_seed_gives_one_run() {
     let mut digests = Vec::new();
-    for seed in 0..variable("SEEDS").unwrap_or(4) {
+    for seed in 0..variable("SEEDS").unwrap_or(8) {
         let trace = simulate(seed).unwrap();
         assert_eq!(std::thread::spawn(move || simulate(seed)).join().unwrap().unwrap(), trace, "seed {seed}");
         assert!(!digests.contains(&trace.digest), "the digest does not tell runs apart");

@@ -7,8 +7,7 @@ use async_trait::async_trait;
 use futures_util::stream::BoxStream;
 use futures_util::{Stream, StreamExt};
 use parking_lot::Mutex;
-use tokio::sync::mpsc::{self, UnboundedReceiver, UnboundedSender, unbounded_channel};
-use tokio::sync::oneshot;
+use tokio::sync::mpsc::{self, UnboundedSender, unbounded_channel};
 use tokio::task::JoinSet;
 use tokio_stream::wrappers::{ReceiverStream, UnboundedReceiverStream};
 use tokio_util::sync::CancellationToken;
@@ -69,9 +68,9 @@ pub struct Port<A: Api> {
 /// A stream that is yet to be accepted. Dropping it refuses it.
 struct Incoming<A: Api> {
     socket: Socket,
-    requests: UnboundedReceiver<A::RequestFrame>,
+    requests: BoxStream<'static, A::RequestFrame>,
     responses: UnboundedSender<A::ResponseFrame>,
-    accepted: oneshot::Sender<()>,
+    accepted: CancellationToken,
 }
 
 /// A port as one machine sees it.
@@ -95,10 +94,8 @@ impl<A: Framed> Port<A> {
         *self.listener.lock() = Some(listener);
         while let Some(Some(incoming)) = stop.run_until_cancelled(backlog.recv()).await {
             let Incoming { socket, requests, responses, accepted } = incoming;
-            send_once(&socket, move || {
-                let _ = accepted.send(());
-            });
-            let answers = unanim_rpc::serve(open(), received(requests, &socket).map(Ok), stop.clone());
+            send_once(&socket, move || accepted.cancel());
+            let answers = unanim_rpc::serve(open(), requests.map(Ok), stop.clone());
             streams.spawn(send_all(socket, answers.map(Result::unwrap), responses));
         }
         drop(backlog);
@@ -117,14 +114,13 @@ impl<A: Framed> Connector<A> for Route<A> {
         frames: mpsc::Receiver<A::RequestFrame>,
     ) -> Result<BoxStream<'static, Result<A::ResponseFrame, String>>, String> {
         let [near, far] = self.port.network.open(self.from, self.port.machine);
-        let ((outbox, requests), (responses, inbox)) = (unbounded_channel(), unbounded_channel());
-        let ((accepted, acceptance), port) = (oneshot::channel(), self.port.clone());
-        let incoming = Incoming { socket: far, requests, responses, accepted };
+        let ((outbox, requests), (responses, received)) = (inbox(&far), inbox(&near));
+        let (accepted, port) = (CancellationToken::new(), self.port.clone());
+        let incoming = Incoming { socket: far, requests, responses, accepted: accepted.clone() };
         send_once(&near, move || drop(port.listener.lock().as_ref().map(|listener| listener.send(incoming))));
-        near.closed.run_until_cancelled(acceptance).await.and_then(Result::ok).ok_or("connection refused")?;
-        let responses = received(inbox, &near).map(Ok).boxed();
+        near.closed.run_until_cancelled(accepted.cancelled()).await.ok_or("connection refused")?;
         tokio::spawn(send_all(near, ReceiverStream::new(frames), outbox));
-        Ok(responses)
+        Ok(received.map(Ok).boxed())
     }
 }
 
@@ -133,8 +129,15 @@ fn send_once(socket: &Socket, arrive: impl FnOnce() + Send + 'static) {
     socket.send(Liberties::default(), Arc::new(move || arrive.lock().take().unwrap()()));
 }
 
-fn received<F>(inbox: UnboundedReceiver<F>, socket: &Socket) -> impl Stream<Item = F> + use<F> {
-    UnboundedReceiverStream::new(inbox).take_until(socket.closed.clone().cancelled_owned())
+/// It keeps a sender of its own, since only the network may tell it that the other end has gone.
+fn inbox<F: Frame>(socket: &Socket) -> (UnboundedSender<F>, BoxStream<'static, F>) {
+    let ((sender, frames), closed) = (unbounded_channel(), socket.closed.clone());
+    let kept = sender.clone();
+    let end = async move {
+        closed.cancelled().await;
+        drop(kept);
+    };
+    (sender, UnboundedReceiverStream::new(frames).take_until(end).boxed())
 }
 
 async fn send_all<F: Frame>(socket: Socket, frames: impl Stream<Item = F>, far_inbox: UnboundedSender<F>) {

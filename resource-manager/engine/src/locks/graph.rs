@@ -48,7 +48,9 @@ impl Locks {
                 let queued = ahead.iter().filter(|it| it.lock.conflicts_with(&waiter.lock)).map(|it| it.holder);
                 let mut seen = BTreeSet::new();
                 for blocker in queue.conflicting_holders(&waiter.lock).chain(queued) {
-                    let ends_by_itself = self.owners[&blocker.owner].standing == Standing::Finishing;
+                    // A branch that has voted may still wait on another node. Only a session's transaction cannot.
+                    let is_finishing = self.owners[&blocker.owner].standing == Standing::Finishing;
+                    let ends_by_itself = is_finishing && blocker.session != blocker.owner;
                     if !ends_by_itself && !waiter.holder.is_allied_with(blocker) && seen.insert(blocker.owner) {
                         edges.push(WaitEdge { wait: waiter.id, waiter: party(waiter.holder), blocker: party(blocker) });
                     }

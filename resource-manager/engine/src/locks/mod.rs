@@ -62,7 +62,7 @@ impl Holder {
 pub enum Standing {
     /// A transaction at work, which can be rolled back.
     Working,
-    /// A transaction that is prepared, committing or being undone. It waits for no lock and cannot lose one.
+    /// A transaction that is prepared, committing or being undone. It waits for no lock here, and cannot lose one.
     Finishing,
     /// A locker. Its wait can be refused, but what it holds stays.
     Session,

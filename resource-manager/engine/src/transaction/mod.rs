@@ -37,6 +37,9 @@ pub struct Transaction {
     /// How many changes it has made, for savepoints.
     changes: u64,
     drops_tables: bool,
+    /// Locks that it holds. A statement asks for each several times in a row.
+    last_table_lock: Option<(TableId, Mode)>,
+    last_row_lock: Option<(TableId, Bytes, KeyMode)>,
     /// Set once it is no longer this handle's to roll back.
     finished: bool,
 }
@@ -70,6 +73,8 @@ impl Transaction {
             doom,
             changes: 0,
             drops_tables: false,
+            last_table_lock: None,
+            last_row_lock: None,
             finished: false,
         })
     }
@@ -116,10 +121,15 @@ impl Transaction {
 
     /// Locks a table until the transaction ends. A mode that lets it write also locks the instance for that.
     pub async fn lock_table(&mut self, table: TableId, mode: Mode, limit: Duration) -> Result<(), Error> {
+        if self.last_table_lock == Some((table, mode)) {
+            return self.check();
+        }
         if mode.covers(Mode::RowExclusive) && table < UNGUARDED {
             self.lock(Lock::Whole(Object::Instance, Mode::RowExclusive), limit).await?;
         }
-        self.lock(Lock::Whole(Object::Table(table), mode), limit).await
+        self.lock(Lock::Whole(Object::Table(table), mode), limit).await?;
+        self.last_table_lock = Some((table, mode));
+        Ok(())
     }
 
     /// Locks a key until the transaction ends, whether or not a row has it.
@@ -133,6 +143,10 @@ impl Transaction {
     }
 
     async fn lock_keys(&mut self, table: TableId, mut keys: Keys, mode: KeyMode, wait: Wait) -> Result<(), Error> {
+        let row = if let Keys::One(key) = &keys { Some((table, key.clone(), mode)) } else { None };
+        if row.is_some() && row == self.last_row_lock {
+            return self.check();
+        }
         let requested = {
             let mut state = self.state()?;
             if state.locks.key_lock_bytes(self.id, table) > state.options.row_lock_bytes() {
@@ -143,7 +157,9 @@ impl Transaction {
             }
             self.shared.request(&mut state, self.id, Lock::Keys(table, keys, mode), wait)
         };
-        requested.granted().await
+        requested.granted().await?;
+        self.last_row_lock = row;
+        Ok(())
     }
 }
 
