@@ -7,6 +7,7 @@ use futures_util::stream::{BoxStream, unfold};
 use futures_util::{Stream, StreamExt, TryStreamExt};
 use tokio::net::TcpListener;
 use tokio::sync::mpsc;
+use tokio::time::{Instant, timeout};
 use tokio_util::sync::CancellationToken;
 use tonic::service::Routes;
 use tonic::transport::server::TcpIncoming;
@@ -24,6 +25,9 @@ pub const SERVER_PING_TIMEOUT: Duration = Duration::from_secs(10);
 
 /// How long a stopping server waits for its callers to take their last answers.
 pub const DRAIN_TIMEOUT: Duration = Duration::from_secs(3);
+
+/// A connection that took longer than this to open may have waited for a machine that was away.
+const FRESH_FOR: Duration = Duration::from_millis(300);
 
 pub struct GrpcConnector {
     address: String,
@@ -56,10 +60,18 @@ impl<A: Api> Connector<A> for GrpcConnector {
         &self,
         frames: mpsc::Receiver<A::RequestFrame>,
     ) -> Result<BoxStream<'static, Result<A::ResponseFrame, String>>, String> {
-        let channel = self.endpoint.connect().await.map_err(|error| root_cause(&error))?;
+        let channel = connect_freshly(|| self.endpoint.connect()).await.map_err(|error| root_cause(&error))?;
         let responses = A::open_stream(channel, in_bursts(frames)).await.map_err(|status| describe(&status))?;
         Ok(responses.map_err(|status| describe(&status)).boxed())
     }
+}
+
+/// While TCP keeps trying an address, the name may move and another server take the address over. So after a slow
+/// attempt the name is looked up again. If that is slow too, it is just the network.
+async fn connect_freshly<T, F: Future<Output = T>>(connect: impl Fn() -> F) -> T {
+    let began = Instant::now();
+    let first = connect().await;
+    if began.elapsed() < FRESH_FOR { first } else { timeout(FRESH_FOR, connect()).await.unwrap_or(first) }
 }
 
 /// Tonic writes to the socket whenever a stream has no more. So the first frame after a pause lets all tasks that are
@@ -103,5 +115,25 @@ pub async fn listen(listener: TcpListener, routes: Routes, stop: CancellationTok
     tokio::select! {
         result = serving => result.map_err(std::io::Error::other),
         () = async { stop.cancelled().await; tokio::time::sleep(DRAIN_TIMEOUT).await } => Ok(()),
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::cell::Cell;
+
+    use super::*;
+
+    #[tokio::test(start_paused = true)]
+    async fn a_slow_connection_gives_way_to_a_quick_one() {
+        for (milliseconds, chosen) in [([1, 1], 0), ([1_000, 1], 1), ([1_000, 1_000], 0)] {
+            let attempts = Cell::new(0);
+            let connect = async || {
+                let attempt = attempts.replace(attempts.get() + 1);
+                tokio::time::sleep(Duration::from_millis(milliseconds[attempt])).await;
+                attempt
+            };
+            assert_eq!(connect_freshly(connect).await, chosen);
+        }
     }
 }
