@@ -8,7 +8,7 @@ use parking_lot::Mutex;
 use tokio_util::sync::CancellationToken;
 use unanim_proto::v1::node_call_request::Request;
 use unanim_proto::v1::node_call_response::Response;
-use unanim_proto::{Value, Xid, v1};
+use unanim_proto::{SqlState, Value, Xid, v1};
 use unanim_resource_manager::{Connection, Node};
 use unanim_rpc::{Answer, NodeApi, Parts, Service};
 use unanim_tests::promise;
@@ -53,7 +53,16 @@ impl Votes {
                 let sql = "SELECT id FROM lists WHERE id = $1 FOR UPDATE NOWAIT".to_owned();
                 let statement = Some(v1::Statement { sql, parameters: vec![key.clone()], ..Default::default() });
                 let locking = node.call(v1::AutocommitRequest { statement, ..Default::default() }).await;
-                promise!(4, locking.is_err(), "branch {xid} has lost its lock on {:?}", Value::try_from(key));
+                let is_locked = match locking {
+                    // Without the lock it would still stop, when it reads the row and has to know the outcome.
+                    Err(error) if error.sqlstate() == SqlState::LOCK_NOT_AVAILABLE => {
+                        !error.message().contains("outcome")
+                    }
+                    // The node is full, or its disk has failed.
+                    Err(_) => continue,
+                    Ok(_) => false,
+                };
+                promise!(4, is_locked, "branch {xid} has lost its lock on {:?}", Value::try_from(key));
                 probes::count("check: a prepared lock outlived its process");
             }
         }
