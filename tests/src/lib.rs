@@ -5,6 +5,7 @@ mod bed;
 mod build;
 mod database;
 mod direct;
+#[cfg(any(test, feature = "fuzz"))]
 pub mod fuzz;
 pub mod history;
 mod relay;
