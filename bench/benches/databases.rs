@@ -1,8 +1,10 @@
 //! Transfers and deadlocks across PostgreSQL and MariaDB, with their default durability.
 
+mod common;
+
 use std::time::Duration;
 
-use unanim_bench::deadlock::{beside_load, time_deadlocks};
+use common::deadlock::{beside_load, time_deadlocks};
 use unanim_client::Client;
 use unanim_tests::{Bed, Database, Kind, runtime};
 

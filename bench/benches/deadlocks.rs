@@ -1,8 +1,10 @@
 //! How long a deadlock across two nodes lasts. Each server is a process of its own.
 
+mod common;
+
 use std::time::Duration;
 
-use unanim_bench::deadlock::{beside_load, time_deadlocks};
+use common::deadlock::{beside_load, time_deadlocks};
 use unanim_client::Client;
 use unanim_tests::Bed;
 

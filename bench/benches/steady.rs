@@ -1,11 +1,13 @@
 //! Ten minutes of load on a coordinator and two nodes, and then more clients than they admit. See `bench/run`.
 
+mod common;
+
 use std::fs::File;
 use std::process::Stdio;
 use std::thread::sleep;
 use std::time::{Duration, Instant};
 
-use unanim_bench::Load;
+use common::Load;
 use unanim_tests::{Bed, Cluster};
 
 const MINUTES: u32 = 10;

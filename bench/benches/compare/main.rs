@@ -1,11 +1,16 @@
 //! Runs unanim and its peers in turn, and writes the table and the plot of `docs/performance.md`. See `bench/run`.
 
+#[path = "../common/mod.rs"]
+mod common;
+mod peers;
+mod plot;
+
 use std::fmt::Write;
 use std::path::Path;
 use std::process::Stdio;
 
-use unanim_bench::peers::{Bitronix, pgbench, postgres_with_accounts, sync_ms};
-use unanim_bench::{Figures, Load, median, plot};
+use common::{Figures, Load, median};
+use peers::{Bitronix, pgbench, postgres_with_accounts, sync_ms};
 use unanim_tests::{Bed, Server};
 
 const ROUNDS: u32 = 3;

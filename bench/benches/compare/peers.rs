@@ -9,14 +9,14 @@ use std::time::Instant;
 
 use unanim_tests::Database;
 
-use crate::median;
+use crate::common::median;
 
 const FOLDER: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/peers");
 const JARS: [&str; 5] = ["btm", "postgresql", "geronimo-jta-1.2-spec", "slf4j-api", "slf4j-nop"];
 
 pub fn postgres_with_accounts() -> Database {
     let database = Database::postgres_for_benchmarks();
-    database.run(include_str!("../peers/accounts.sql"));
+    database.run(include_str!("../../peers/accounts.sql"));
     database
 }
 

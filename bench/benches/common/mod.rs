@@ -1,8 +1,8 @@
-//! What the benchmarks in `benches/` share. `docs/performance.md` has their commands and their figures.
+//! What the benchmarks share. `docs/performance.md` has their commands and their figures.
+
+#![allow(dead_code, reason = "each benchmark uses a part of it")]
 
 pub mod deadlock;
-pub mod peers;
-pub mod plot;
 
 use std::process::{Child, Command, Stdio};
 
