@@ -1,4 +1,4 @@
-# A coordinator and three nodes. `deploy/cluster up` builds the image and starts them.
+# A coordinator and three nodes. `deploy/cluster up` builds the image, makes the tokens and starts them.
 
 x-server: &server
   image: ${UNANIM_IMAGE:-unanim:latest}
@@ -7,6 +7,9 @@ x-server: &server
   read_only: true
   cap_drop: [ALL]
   security_opt: ["no-new-privileges:true"]
+  environment:
+    UNANIM_TOKEN_FILE: /secrets/token
+    UNANIM_OPERATOR_TOKEN_FILE: /secrets/operator-token
   logging:
     driver: json-file
     options: {max-size: 10m, max-file: "3"}
@@ -34,22 +37,29 @@ services:
       - --resource=node1=unanim://node1:7400
       - --resource=node2=unanim://node2:7400
       - --resource=node3=unanim://node3:7400
-    volumes: ["coordinator:/data"]
+    volumes: ["coordinator:/data", "secrets:/secrets:ro"]
     networks: [default, private]
-    # There is no authentication, so only this machine may connect.
+    # There is no TLS, so only this machine may connect.
     ports: ["127.0.0.1:${UNANIM_PORT:-7400}:7400"]
     healthcheck:
       <<: *health
       test: [CMD, /unanim, status]
   node1:
     <<: *node
-    volumes: ["node1:/data"]
+    volumes: ["node1:/data", "secrets:/secrets:ro"]
   node2:
     <<: *node
-    volumes: ["node2:/data"]
+    volumes: ["node2:/data", "secrets:/secrets:ro"]
   node3:
     <<: *node
-    volumes: ["node3:/data"]
+    volumes: ["node3:/data", "secrets:/secrets:ro"]
+  # It runs once, and keeps the tokens that the volume has already.
+  tokens:
+    image: ${UNANIM_IMAGE:-unanim:latest}
+    profiles: [setup]
+    command: [token, /secrets/token, /secrets/operator-token]
+    volumes: ["secrets:/secrets"]
+    network_mode: none
 
 networks:
   private:
@@ -60,3 +70,4 @@ volumes:
   node1:
   node2:
   node3:
+  secrets:

@@ -10,6 +10,7 @@ FROM scratch
 LABEL org.opencontainers.image.title=unanim
 COPY --from=build /source/target/release/unanim /unanim
 COPY --from=build --chown=65532:65532 /data /data
+COPY --from=build --chown=65532:65532 /data /secrets
 USER 65532:65532
 ENV UNANIM_DIR=/data UNANIM_LISTEN=0.0.0.0:7400
 EXPOSE 7400

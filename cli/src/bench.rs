@@ -12,9 +12,9 @@ use tokio::task::JoinSet;
 use tokio::time::{Instant, interval, sleep_until};
 use unanim_client::{Client, Error, Outcome, Resource, TransactionOptions};
 use unanim_proto::v1;
-use unanim_rpc::{CoordinatorApi, GrpcConnector, Link};
+use unanim_rpc::CoordinatorApi;
 
-use crate::args::{Bench, Mode, misuse};
+use crate::args::{Bench, Mode, Remote, misuse};
 use crate::text::{complain, say};
 
 const OPENING_BALANCE: i64 = 1_000;
@@ -37,11 +37,12 @@ pub async fn run(args: Bench) -> Result<()> {
     if args.from == args.to {
         misuse("--from and --to must name different resources");
     }
-    let (client, args) = (Client::connect(&args.addr).await?, Arc::new(args));
+    let (remote, args) = (args.login.at(&args.addr)?, Arc::new(args));
+    let client = remote.client().await?;
     complain(format_args!("loading {} accounts on each resource", args.accounts));
     tokio::try_join!(load(client.on(&args.from), args.accounts), load(client.on(&args.to), args.accounts))?;
 
-    let round_trip = round_trip_ms(&args.addr).await?;
+    let round_trip = round_trip_ms(&remote).await?;
     complain(format_args!("an empty call to the coordinator takes {round_trip:.3} ms"));
     complain(format_args!("running {} clients for {} s", args.clients, args.seconds));
     let tally =
@@ -65,8 +66,8 @@ pub async fn run(args: Bench) -> Result<()> {
 }
 
 /// The median, to judge the latencies by.
-async fn round_trip_ms(address: &str) -> Result<f64> {
-    let link = Link::<CoordinatorApi>::new(GrpcConnector::new(address)?);
+async fn round_trip_ms(remote: &Remote) -> Result<f64> {
+    let link = remote.link::<CoordinatorApi>()?;
     let timing = tokio::spawn(async move {
         let mut times = [Duration::ZERO; ROUND_TRIPS];
         for time in &mut times {

@@ -8,16 +8,16 @@ use serde_json::json;
 use tokio::time::timeout;
 use unanim_proto::{Error, SqlState, v1};
 
-use crate::args::{Doctor, Resources, parse_resources};
-use crate::status;
+use crate::args::{Doctor, Resources, Status, parse_resources};
 use crate::text::{printable, say};
 
 const ANSWER_WITHIN: Duration = Duration::from_secs(15);
 
 pub async fn run(args: Doctor) -> anyhow::Result<ExitCode> {
-    let mut resources = match parse_resources(&args.resources) {
+    let Status { addr, login, .. } = &args.status;
+    let mut resources = match parse_resources(&args.resources, &login.options()?) {
         named if !named.is_empty() => check(named).await,
-        _ => status::fetch(&args.status.addr, v1::StatusRequest { brief: false, thorough: true }).await?.resources,
+        _ => login.at(addr)?.call(v1::StatusRequest { brief: false, thorough: true }).await?.resources,
     };
     for resource in resources.iter_mut().filter(|it| !it.reachable) {
         let fix =

@@ -1,20 +1,24 @@
 //! The `unanim` command. It is a library only for the sake of the tests, and internal to unanim.
 
 mod args;
+mod backup;
 mod bench;
 mod demo;
 mod doctor;
+mod encoding;
 mod serve;
 mod shell;
 mod signals;
 mod status;
+mod telemetry;
 mod text;
+mod token;
 mod tx;
 
-use std::io::IsTerminal;
+use std::io::Write;
 use std::process::ExitCode;
 
-use tracing_subscriber::EnvFilter;
+use clap::CommandFactory;
 
 use crate::args::{Args, Command};
 pub use crate::shell::Splitter;
@@ -33,12 +37,7 @@ pub fn main() -> ExitCode {
         std::process::abort();
     }));
 
-    let args = Args::read();
-    let filter = EnvFilter::try_from_env("UNANIM_LOG").unwrap_or_else(|_| EnvFilter::new("info,sled=error"));
-    let logs = tracing_subscriber::fmt().with_env_filter(filter).with_target(false).log_internal_errors(false);
-    logs.with_writer(std::io::stderr).with_ansi(std::io::stderr().is_terminal()).init();
-
-    match run(args.command) {
+    match run(Args::read().command) {
         Ok(code) => code,
         Err(error) => {
             text::complain(format_args!("error: {error:#}"));
@@ -59,21 +58,56 @@ fn run(command: Command) -> anyhow::Result<ExitCode> {
     let runtime =
         runtime.enable_all().thread_stack_size(STACK_BYTES).max_blocking_threads(BLOCKING_THREADS_MAX).build()?;
     let result = runtime.block_on(async {
-        match command {
-            Command::Sql(args) => return shell::run(args).await,
-            Command::Doctor(args) => return doctor::run(args).await,
-            Command::Up(args) => serve::up(args).await?,
-            Command::Node(args) => serve::node(args).await?,
-            Command::Coordinator(args) => serve::coordinator(args).await?,
-            Command::Status(args) => status::run(args).await?,
-            Command::Tx(args) => tx::run(args).await?,
-            Command::MarkRestored(args) => serve::mark_restored(args).await?,
-            Command::Bench(args) => bench::run(args).await?,
-            Command::Demo => demo::run().await?,
+        let server = match &command {
+            Command::Up(args) => Some(("unanim", &args.common)),
+            Command::Node(args) => Some(("unanim-node", &args.common)),
+            Command::Coordinator(args) => Some(("unanim-coordinator", &args.common)),
+            _ => None,
+        };
+        let Some((service, args::Common { telemetry, .. })) = server else {
+            telemetry::start_quietly();
+            return dispatch(command).await;
+        };
+        let (exporter, format) = (telemetry::start(service, telemetry)?, telemetry.log_format);
+        let result = dispatch(command).await;
+        exporter.finish();
+        match (result, format) {
+            // Whatever reads the log expects nothing else.
+            (Err(error), args::LogFormat::Json) => {
+                tracing::error!("{error:#}");
+                Ok(ExitCode::FAILURE)
+            }
+            (result, _) => result,
         }
-        Ok(ExitCode::SUCCESS)
     });
     // All that has to be on disk is by now, so nothing is worth waiting for.
     runtime.shutdown_background();
     result
+}
+
+async fn dispatch(command: Command) -> anyhow::Result<ExitCode> {
+    match command {
+        Command::Sql(args) => return shell::run(args).await,
+        Command::Doctor(args) => return doctor::run(args).await,
+        Command::Check(args) => return backup::check(&args),
+        Command::Up(args) => serve::up(args).await?,
+        Command::Node(args) => serve::node(args).await?,
+        Command::Coordinator(args) => serve::coordinator(args).await?,
+        Command::Status(args) => status::run(args).await?,
+        Command::Tx(args) => tx::run(args).await?,
+        Command::Backup(args) => backup::take(args).await?,
+        Command::Restore(args) => backup::restore(args).await?,
+        Command::Accept(args) => backup::accept(args).await?,
+        Command::MarkRestored(args) => backup::mark_restored(args).await?,
+        Command::Log(args) => backup::log(&args)?,
+        Command::Token(args) => token::run(&args)?,
+        Command::Bench(args) => bench::run(args).await?,
+        Command::Demo => demo::run().await?,
+        Command::Completions { shell } => {
+            let mut script = Vec::new();
+            clap_complete::generate(shell, &mut Args::command(), "unanim", &mut script);
+            std::io::stdout().write_all(&script)?;
+        }
+    }
+    Ok(ExitCode::SUCCESS)
 }

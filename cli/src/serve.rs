@@ -3,24 +3,25 @@
 use std::net::SocketAddr;
 use std::path::Path;
 use std::sync::Arc;
-use std::time::Duration;
 
 use anyhow::{Context, Result, anyhow, ensure};
 use futures_util::future::{BoxFuture, select_all};
-use tokio::net::TcpListener;
+use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
+use tokio::net::{TcpListener, lookup_host};
 use tokio_util::sync::CancellationToken;
-use tonic::service::Routes;
 use tracing::Instrument;
-use unanim_coordinator::{Coordinator, DecisionLog, LocalLog, OutcomeIndex, Replayed, Retention, SledIndex};
+use unanim_coordinator::{
+    Coordinator, DecisionLog, LocalLog, NodeParticipant, OutcomeIndex, Replayed, Retention, SledIndex,
+};
 use unanim_host::OsHost;
 use unanim_proto::Error;
-use unanim_resource_manager::Node;
+use unanim_resource_manager::{Connection, Node};
+use unanim_rpc::{LocalConnector, Port, Site};
 use unanim_wal::OsDisk;
 
-use crate::args::{self, CoordinatorSettings, Outcomes, Resources};
+use crate::args::{self, Common, CoordinatorSettings, Resources};
 use crate::demo::DyingLog;
-use crate::signals;
-use crate::text::say;
+use crate::{backup, signals};
 
 /// A server that is listening.
 struct Server {
@@ -30,52 +31,92 @@ struct Server {
     stop: BoxFuture<'static, Result<()>>,
 }
 
-pub async fn node(args: args::Node) -> Result<()> {
+pub async fn node(args::Node { place: args::Place { dir, listen }, settings, common }: args::Node) -> Result<()> {
+    let port = port(&listen, &common).await?;
     run(async {
-        Ok(vec![start_node(&args.place.dir, &args.place.listen, args.settings.options(args.outcomes)).await?])
+        let disk = lock(&dir, common.archive.as_deref())?;
+        Ok(vec![start_node(disk, &listen, port, settings.options(common.outcomes)).await?.1])
     })
     .await
 }
 
 pub async fn coordinator(args: args::Coordinator) -> Result<()> {
-    let (resources, args::Place { dir, listen }) = (args.settings.resources(), &args.place);
-    run(async { Ok(vec![start_coordinator(lock(dir)?, dir, listen, resources, &args.settings, args.outcomes).await?]) })
-        .await
+    let args::Coordinator { place: args::Place { dir, listen }, settings, common } = args;
+    let (resources, port) = (settings.resources(&common.security)?, port(&listen, &common).await?);
+    run(async {
+        let coordinator = open_coordinator(lock(&dir, common.archive.as_deref())?, &dir, resources, &settings, &common);
+        Ok(vec![serve_coordinator(coordinator.await?, &listen, port, Vec::new()).await?])
+    })
+    .await
 }
 
 pub async fn up(args: args::Up) -> Result<()> {
-    let mut resources = args.coordinator.resources();
+    let (mut resources, common) = (args.coordinator.resources(&args.common.security)?, &args.common);
     let existing = (1..).take_while(|number| args.dir.join(format!("node{number}")).is_dir()).count();
     let names: Vec<_> =
         (1..=args.nodes.map_or(existing.max(2), usize::from)).map(|number| format!("node{number}")).collect();
     if let Some(name) = names.iter().find(|name| resources.contains_key(name.as_str())) {
         args::misuse(&format!("{name} is the name of one of the nodes that `up` runs"));
     }
+    let port = port(&args.listen, common).await?;
     run(async {
-        let disk = lock(&args.dir)?;
-        let mut servers = Vec::new();
-        for name in &names {
-            let (dir, span) = (args.dir.join(name), tracing::info_span!("node", %name));
-            let node = start_node(&dir, "127.0.0.1:0", args.node.options(args.outcomes)).instrument(span).await?;
-            let name = name.parse()?;
-            let participant = unanim_coordinator::connect(&name, &format!("unanim://{}", node.address))?;
-            resources.insert(name, participant);
-            servers.push(node);
+        let (disk, mut servers, mut nodes) = (lock(&args.dir, common.archive.as_deref())?, Vec::new(), Vec::new());
+        for name in names {
+            let archive = common.archive.as_ref().map(|archive| archive.join(&name));
+            let (disk, options) =
+                (lock(&args.dir.join(&name), archive.as_deref())?, args.node.options(common.outcomes));
+            let starting = start_node(disk, "127.0.0.1:0", port.clone(), options);
+            let (node, server) = starting.instrument(tracing::info_span!("node", %name)).await?;
+            nodes.push((name.clone(), node.clone()));
+            let link =
+                LocalConnector { address: server.address.to_string(), open: move || Connection::open(node.clone()) };
+            resources.insert(name.parse()?, Arc::new(NodeParticipant::new(link)));
+            servers.push(server);
         }
-        servers
-            .push(start_coordinator(disk, &args.dir, &args.listen, resources, &args.coordinator, args.outcomes).await?);
+        let coordinator = open_coordinator(disk, &args.dir, resources, &args.coordinator, common).await?;
+        servers.push(serve_coordinator(coordinator, &args.listen, port, nodes).await?);
         Ok(servers)
     })
     .await
 }
 
-pub async fn mark_restored(args::MarkRestored { dir }: args::MarkRestored) -> Result<()> {
-    ensure!(dir.join("wal").is_dir(), "{} holds no decision log", dir.display());
-    // Nothing may expire under settings other than the coordinator's own.
-    let keep_all = Retention { age: Duration::MAX, count: u64::MAX, ..Default::default() };
-    let (log, _) = open_log(lock(&dir)?, &dir, keep_all).await?;
-    log.mark_restored(&OsHost).await.map_err(plain)?;
-    Ok(say("marked: an earlier branch that has no decision on record now waits for `unanim tx resolve`")?)
+/// Checks the settings of a port before anything is opened.
+async fn port(address: &str, common: &Common) -> Result<Port> {
+    let (security, cannot_listen) = (&common.security, || format!("cannot listen on {address}"));
+    let (access, tls) = (security.access()?, security.tls()?);
+    if lookup_host(address).await.with_context(cannot_listen)?.any(|it| !it.ip().to_canonical().is_loopback()) {
+        if access.is_open() && !security.demands_certificates() {
+            ensure!(
+                security.allow_unauthenticated,
+                "{}: it is beyond loopback, and there is no authentication; give --token-file or --tls-client-ca, \
+                 or else --allow-unauthenticated",
+                cannot_listen()
+            );
+            tracing::warn!(address, "there is no authentication, so whoever can reach this address has full access");
+        } else if tls.is_none() {
+            tracing::warn!(address, "there is no TLS, so tokens and data cross the network as they are");
+        }
+    }
+    let own_name = address.rsplit_once(':').map(|(host, _)| host.to_owned());
+    let hosts = security.allow_host.iter().cloned().chain(own_name).collect();
+    Ok(Port {
+        access,
+        tls,
+        hosts,
+        connections_max: affordable(common.max_connections),
+        drain_timeout: common.drain_timeout,
+    })
+}
+
+/// Connections must leave files for the log, which stops the server if it cannot open one.
+fn affordable(connections: usize) -> usize {
+    let maximum = getrlimit(Resource::Nofile).maximum;
+    let _ = setrlimit(Resource::Nofile, Rlimit { current: maximum, maximum });
+    let half = getrlimit(Resource::Nofile).current.map_or(usize::MAX, |files| (files / 2).max(1) as usize);
+    if half < connections {
+        tracing::warn!(connections = half, "the limit on open files allows fewer connections than --max-connections");
+    }
+    connections.min(half)
 }
 
 async fn run(start: impl Future<Output = Result<Vec<Server>>>) -> Result<()> {
@@ -100,48 +141,73 @@ async fn run(start: impl Future<Output = Result<Vec<Server>>>) -> Result<()> {
     result.inspect(|()| tracing::info!("stopped"))
 }
 
-fn lock(dir: &Path) -> Result<Arc<OsDisk>> {
-    Ok(Arc::new(tokio::task::block_in_place(|| OsDisk::lock(dir))?))
+pub fn lock(dir: &Path, archive: Option<&Path>) -> Result<Arc<OsDisk>> {
+    tokio::task::block_in_place(|| {
+        backup::check_is_data_folder(dir)?;
+        let disk = OsDisk::lock(dir)?;
+        let Some(archive) = archive else { return Ok(Arc::new(disk)) };
+        Ok(Arc::new(disk.with_archive(OsDisk::lock(archive).context("cannot use --archive")?)))
+    })
 }
 
 /// A failure to start needs no SQLSTATE.
-fn plain(error: Error) -> anyhow::Error {
+pub fn plain(error: Error) -> anyhow::Error {
     anyhow!("{}", error.message())
 }
 
-async fn start_node(dir: &Path, address: &str, options: unanim_resource_manager::Options) -> Result<Server> {
-    let node = Node::open(lock(dir)?, Arc::new(OsHost), options).await.map_err(plain)?;
-    let (address, stop_listening) = listen("node", address, |stop| node.routes(stop)).await?;
-    let watched = node.clone();
-    let stop = async move { stop_listening.await.and(node.close().await.map_err(plain)) };
-    Ok(Server { address, failed: Box::pin(async move { watched.failed().await }), stop: Box::pin(stop) })
+async fn start_node(
+    disk: Arc<OsDisk>,
+    address: &str,
+    port: Port,
+    options: unanim_resource_manager::Options,
+) -> Result<(Arc<Node>, Server)> {
+    let node = Node::open(disk, Arc::new(OsHost), options).await.map_err(plain)?;
+    let [reporting, watched, closing] = [(); 3].map(|()| node.clone());
+    let site = |stop| node.site(stop).with_metrics(move |metrics| reporting.report(metrics));
+    let (address, stop_listening) = listen("node", address, port, site).await?;
+    let stop = async move { stop_listening.await.and(closing.close().await.map_err(plain)) };
+    Ok((node, Server { address, failed: Box::pin(async move { watched.failed().await }), stop: Box::pin(stop) }))
 }
 
-async fn open_log(disk: Arc<OsDisk>, dir: &Path, retention: Retention) -> Result<(LocalLog, Replayed)> {
+pub async fn open_log(disk: Arc<OsDisk>, dir: &Path, retention: Retention) -> Result<(LocalLog, Replayed)> {
     let index_folder = dir.join("outcomes");
     let open_index = move || Ok(Arc::new(SledIndex::open(&index_folder)?) as Arc<dyn OutcomeIndex>);
     LocalLog::open(disk, Arc::new(OsHost), open_index, retention).await.map_err(plain)
 }
 
-async fn start_coordinator(
+async fn open_coordinator(
     disk: Arc<OsDisk>,
     dir: &Path,
-    address: &str,
     resources: Resources,
     settings: &CoordinatorSettings,
-    outcomes: Outcomes,
-) -> Result<Server> {
+    Common { outcomes, .. }: &Common,
+) -> Result<Arc<Coordinator>> {
     let retention = Retention { age: outcomes.outcome_age, count: outcomes.outcome_count, ..Default::default() };
     let (log, replayed) = open_log(disk, dir, retention).await?;
     let log: Box<dyn DecisionLog> = match settings.die_after_decision {
         Some(count) => Box::new(DyingLog::new(log, count)),
         None => Box::new(log),
     };
-    let options =
-        unanim_coordinator::Options { transaction_timeout: settings.transaction_timeout, ..Default::default() };
-    let coordinator = Coordinator::start(log, replayed, resources, Arc::new(OsHost), options);
-    let (address, stop_listening) = listen("coordinator", address, |stop| coordinator.routes(stop)).await?;
-    let watched = coordinator.clone();
+    let (transaction_timeout, transactions_max) = (settings.transaction_timeout, settings.max_transactions);
+    let options = unanim_coordinator::Options { transaction_timeout, transactions_max };
+    Ok(Coordinator::start(log, replayed, resources, Arc::new(OsHost), options))
+}
+
+/// Its metrics include those of `nodes`, whose own ports change with each start.
+async fn serve_coordinator(
+    coordinator: Arc<Coordinator>,
+    address: &str,
+    port: Port,
+    nodes: Vec<(String, Arc<Node>)>,
+) -> Result<Server> {
+    let (reporting, watched) = (coordinator.clone(), coordinator.clone());
+    let site = |stop| {
+        coordinator.site(stop).with_metrics(move |metrics| {
+            reporting.report(metrics);
+            nodes.iter().for_each(|(name, node)| node.report(&metrics.labelled("node", name)));
+        })
+    };
+    let (address, stop_listening) = listen("coordinator", address, port, site).await?;
     let stop = async move { stop_listening.await.and(coordinator.close().await.map_err(plain)) };
     Ok(Server { address, failed: Box::pin(async move { watched.failed().await }), stop: Box::pin(stop) })
 }
@@ -150,14 +216,12 @@ async fn start_coordinator(
 async fn listen(
     role: &str,
     address: &str,
-    routes: impl FnOnce(CancellationToken) -> Routes,
+    port: Port,
+    site: impl FnOnce(CancellationToken) -> Site,
 ) -> Result<(SocketAddr, BoxFuture<'static, Result<()>>)> {
     let listener = TcpListener::bind(address).await.with_context(|| format!("cannot listen on {address}"))?;
     let (address, stop) = (listener.local_addr()?, CancellationToken::new());
-    if !address.ip().is_loopback() {
-        tracing::warn!(%address, "there is no authentication, so whoever can reach this address has full access");
-    }
-    let serving = tokio::spawn(unanim_rpc::listen(listener, routes(stop.clone()), stop.clone()));
+    let serving = tokio::spawn(unanim_rpc::listen(listener, port, site(stop.clone()), stop.clone()));
     tracing::info!(%address, "the {role} is listening");
     let stop_listening = async move {
         stop.cancel();

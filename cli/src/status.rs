@@ -1,20 +1,15 @@
 //! `unanim status`.
 
 use serde_json::json;
-use unanim_proto::{Error, Xid, v1};
-use unanim_rpc::{CoordinatorApi, GrpcConnector, Link};
+use unanim_proto::{Xid, v1};
 
 use crate::args::Status;
 use crate::doctor;
-use crate::text::{say, table};
-
-pub async fn fetch(address: &str, request: v1::StatusRequest) -> Result<v1::StatusResponse, Error> {
-    Ok(Link::<CoordinatorApi>::new(GrpcConnector::new(address)?).call(request).await?)
-}
+use crate::text::{printable, say, table};
 
 pub async fn run(args: Status) -> anyhow::Result<()> {
-    let v1::StatusResponse { identity, active, committing, resources, mixed } =
-        fetch(&args.addr, Default::default()).await?;
+    let v1::StatusResponse { identity, active, committing, resources, mixed, findings } =
+        args.login.at(&args.addr)?.call(v1::StatusRequest::default()).await?;
     let in_doubt: u64 = resources.iter().map(|resource| resource.in_doubt).sum();
     let foreign = |it: &v1::ResourceStatus| -> Vec<String> {
         it.foreign
@@ -43,6 +38,7 @@ pub async fn run(args: Status) -> anyhow::Result<()> {
             "committing": committing,
             "in_doubt": in_doubt,
             "mixed": mixed,
+            "findings": findings.iter().map(doctor::json).collect::<Vec<_>>(),
             "resources": resources,
         }))?;
         return Ok(());
@@ -50,9 +46,17 @@ pub async fn run(args: Status) -> anyhow::Result<()> {
 
     say(format_args!("coordinator {identity} at {}", args.addr))?;
     say(format_args!("transactions: {active} active, {committing} committing, {mixed} mixed"))?;
+    findings.iter().try_for_each(|it| say(printable(format_args!("{}; {}", it.problem, it.fix))))?;
     let row = |it: &v1::ResourceStatus| {
         let count = |count: u64| if it.reachable { count.to_string() } else { "?".to_owned() };
-        let state = if it.reachable { "up" } else { "unreachable" };
+        let is_blocked = it.findings.iter().any(|finding| finding.blocking);
+        let state = if !it.reachable {
+            "unreachable"
+        } else if is_blocked {
+            "blocked"
+        } else {
+            "up"
+        };
         [it.name.clone(), it.url.clone(), state.to_owned(), count(it.in_doubt), count(it.foreign.len() as u64)]
     };
     say(table(&["resource", "url", "state", "in doubt", "foreign"], resources.iter().map(row)))?;
@@ -61,7 +65,7 @@ pub async fn run(args: Status) -> anyhow::Result<()> {
         let branches = foreign(resource).into_iter().map(|xid| format!("another manager has prepared {xid}"));
         let findings = resource.findings.iter().map(|it| format!("{}; {}", it.problem, it.fix));
         for note in problem.into_iter().chain(findings).chain(branches) {
-            say(crate::text::printable(format_args!("{}: {note}", resource.name)))?;
+            say(printable(format_args!("{}: {note}", resource.name)))?;
         }
     }
     Ok(())

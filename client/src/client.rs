@@ -3,7 +3,7 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
 
 use unanim_proto::v1;
-use unanim_rpc::{CallError, Connector, CoordinatorApi, GrpcConnector, Link};
+use unanim_rpc::{CallError, ConnectOptions, Connector, CoordinatorApi, GrpcConnector, Link};
 
 use crate::batch::Reserved;
 use crate::resource::Scope;
@@ -25,9 +25,22 @@ struct Shared {
 }
 
 impl Client {
-    /// Connects to `HOST:PORT` or `http://HOST:PORT`.
+    /// Connects to `HOST:PORT`, `http://HOST:PORT`, or with TLS `https://HOST:PORT`.
     pub async fn connect(address: impl AsRef<str>) -> Result<Self> {
-        let client = Self::over(GrpcConnector::new(address.as_ref())?);
+        Self::connect_with(address, &ConnectOptions::default()).await
+    }
+
+    /// [`Self::connect`] with a token, or with TLS settings.
+    ///
+    /// ```no_run
+    /// # use unanim_client::{Client, ConnectOptions};
+    /// # async fn example() -> Result<(), Box<dyn std::error::Error>> {
+    /// let options = ConnectOptions::default().token(std::env::var("UNANIM_TOKEN")?).tls_ca(std::fs::read("ca.pem")?);
+    /// let client = Client::connect_with("https://db.example.com:7400", &options).await?;
+    /// # Ok(()) }
+    /// ```
+    pub async fn connect_with(address: impl AsRef<str>, options: &ConnectOptions) -> Result<Self> {
+        let client = Self::over(GrpcConnector::with(address.as_ref(), options)?);
         client.link().connection().await?;
         Ok(client)
     }

@@ -52,6 +52,7 @@ pub use rows::{Column, FromValue, Row, Rows};
 pub use stream::RowStream;
 pub use transaction::Transaction;
 pub use unanim_proto::{Error, Interval, Outcome, SqlState, Value};
+pub use unanim_rpc::ConnectOptions;
 /// The crates whose types stand for NUMERIC, for dates and timestamps, for JSON and for UUID.
 pub use {bigdecimal, chrono, serde_json, uuid};
 

@@ -32,12 +32,21 @@ pub struct TransactionOptions {
     pub attempts: u32,
     /// How long to ask for the outcome of a commit whose answer was lost. By default 5 s.
     pub outcome_wait: Duration,
+    /// An array, so that the options can be copied.
+    traceparent: Option<[u8; 55]>,
 }
 
 impl Default for TransactionOptions {
     fn default() -> Self {
         let outcome_wait = Duration::from_secs(5);
-        Self { isolation: None, read_only: false, consistent_snapshot: false, attempts: 15, outcome_wait }
+        Self {
+            isolation: None,
+            read_only: false,
+            consistent_snapshot: false,
+            attempts: 15,
+            outcome_wait,
+            traceparent: None,
+        }
     }
 }
 
@@ -67,6 +76,11 @@ impl TransactionOptions {
         Self { outcome_wait, ..self }
     }
 
+    /// Makes the transaction's spans part of your trace, given its W3C `traceparent`. A malformed one is ignored.
+    pub fn traceparent(self, traceparent: &str) -> Self {
+        Self { traceparent: traceparent.as_bytes().first_chunk().copied(), ..self }
+    }
+
     pub(crate) fn request(self, clock: u64) -> v1::BeginRequest {
         let isolation = match self.isolation {
             None => v1::IsolationLevel::Unspecified,
@@ -77,6 +91,14 @@ impl TransactionOptions {
             Some(Isolation::Serializable) => v1::IsolationLevel::Serializable,
         };
         let (read_only, snapshot_now) = (self.read_only, self.consistent_snapshot);
-        v1::BeginRequest { isolation: isolation.into(), read_only, snapshot_now, clock, ..Default::default() }
+        let traceparent = self.traceparent.map(|it| String::from_utf8_lossy(&it).into()).unwrap_or_default();
+        v1::BeginRequest {
+            isolation: isolation.into(),
+            read_only,
+            snapshot_now,
+            clock,
+            traceparent,
+            ..Default::default()
+        }
     }
 }

@@ -5,18 +5,21 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use parking_lot::Mutex;
-use tokio::sync::{RwLock, mpsc};
+use tokio::sync::{RwLock, Semaphore, mpsc};
 use tokio::time::timeout;
 use tokio_util::sync::CancellationToken;
 use tokio_util::task::TaskTracker;
 use unanim_host::{Host, HybridClock, Timestamp};
 use unanim_proto::{Error, Outcome, SqlState, Xid, v1};
-use unanim_rpc::Parts;
+use unanim_rpc::{Caller, Parts, trace};
 
-use crate::driver::Driver;
+use crate::backup::BACKUPS_MAX;
+use crate::driver::{Driver, Observer};
 use crate::ids::Token;
+use crate::metrics::Counters;
 use crate::overdue::Overdue;
-use crate::registry::{Owned, Registry, Stage};
+use crate::registry::{Owned, Registry, Stage, Timeline};
+use crate::standing::Vetting;
 use crate::{
     DecisionLog, Ending, Participant, Recorded, Replayed, ResourceName, Result, Roster, TransactionId, deadlocks,
     receipts, recovery,
@@ -52,7 +55,12 @@ pub struct Coordinator {
     pub(crate) overdue: Overdue,
     /// As it is in the log.
     pub(crate) roster: RwLock<Roster>,
-    host: Arc<dyn Host>,
+    pub(crate) vettings: BTreeMap<ResourceName, Vetting>,
+    /// A backup holds it for writing while it fixes its instant.
+    pub(crate) barrier: RwLock<()>,
+    pub(crate) backups: Semaphore,
+    pub(crate) counters: Counters,
+    pub(crate) host: Arc<dyn Host>,
     drivers: TaskTracker,
     /// Ends every task where it stands.
     halt: CancellationToken,
@@ -81,6 +89,10 @@ impl Coordinator {
         clock.advance(replayed.clock);
         let coordinator = Arc::new(Self {
             options,
+            vettings: resources.keys().map(|name| (name.clone(), Vetting::default())).collect(),
+            barrier: RwLock::default(),
+            backups: Semaphore::new(BACKUPS_MAX),
+            counters: Counters::default(),
             resources,
             log,
             clock,
@@ -92,10 +104,13 @@ impl Coordinator {
             halt,
         });
         tracing::info!(identity = coordinator.identity(), pending = replayed.pending.len(), "opened the decision log");
+        if coordinator.log.is_restored() {
+            tracing::warn!("the decision log has been restored, and may lack decisions; see `unanim status`");
+        }
 
         for decision in replayed.pending {
-            let resources = decision.voters.iter().map(|voter| voter.resource.clone()).collect();
-            coordinator.registry.lock().owned.insert(decision.id, Owned { resources, ..Owned::new(Stage::Committing) });
+            let branches = decision.voters.iter().map(|voter| Timeline::new(voter.resource.clone())).collect();
+            coordinator.registry.lock().owned.insert(decision.id, Owned { branches, ..Owned::new(Stage::Committing) });
             decision.voters.iter().for_each(|voter| coordinator.overdue.add(decision.id, voter, decision.timestamp));
             coordinator.spawn(Driver::resume(coordinator.clone(), decision));
         }
@@ -142,6 +157,27 @@ impl Coordinator {
             };
             Error::new(SqlState::UNDEFINED_OBJECT, format!("{problem}; the resources are {known}"))
         })
+    }
+
+    /// Checks what can be checked of a statement without its resource, and returns that.
+    pub(crate) fn admit_statement(
+        &self,
+        caller: Caller,
+        resource: &str,
+        statement: &v1::Statement,
+    ) -> Result<&ResourceName> {
+        let (name, participant) = self.resource(resource)?;
+        statement.check_limits()?;
+        if participant.needs_operator(&statement.sql) {
+            // A setting's value may be a password. A branch's name is none, and is worth having on record.
+            let text = statement.sql.trim_start();
+            let names_branch = ["COMMIT", "ROLLBACK", "XA"]
+                .iter()
+                .any(|verb| text.get(..verb.len()).is_some_and(|start| start.eq_ignore_ascii_case(verb)));
+            let shown = text.find(['\'', '"', '$']).filter(|_| !names_branch).map_or(text, |end| &text[..end]);
+            caller.act(format_args!("run on {name}: {shown:.300}"))?;
+        }
+        Ok(name)
     }
 
     pub(crate) fn observe(&self, timestamp: Timestamp) -> Result<()> {
@@ -199,9 +235,10 @@ impl Coordinator {
                 format!("the id {id} is not reserved: it is used, or has lapsed"),
             ));
         }
-        registry.admit(id, owned, self.options.transactions_max)?;
+        registry.admit(id, owned, self.options.transactions_max).inspect_err(|_| self.counters.refusals.inc())?;
         drop(registry);
-        self.spawn(Driver::begin(self.clone(), id, options, key, inbox, client_gone));
+        let observer = Observer::new(id, trace::parse(&request.traceparent));
+        self.spawn(Driver::begin(self.clone(), id, options, key, observer, inbox, client_gone));
         Ok(Begun::New { originator, shared })
     }
 
@@ -232,13 +269,24 @@ impl Coordinator {
         })
     }
 
-    pub(crate) async fn autocommit(&self, request: v1::ExecuteRequest, parts: Parts) -> Result<v1::ExecuteResponse> {
-        let (name, participant) = self.resource(&request.resource)?;
+    pub(crate) async fn autocommit(
+        &self,
+        request: v1::ExecuteRequest,
+        caller: Caller,
+        parts: Parts,
+    ) -> Result<v1::ExecuteResponse> {
+        let (statement, timeout) = (request.statement.unwrap_or_default(), self.options.transaction_timeout);
+        let name = self.admit_statement(caller, &request.resource, &statement)?;
         self.observe_client(request.clock)?;
         let running = async {
+            self.admit(name).await?;
             self.deliver_overdue(name).await?;
-            let (statement, timeout) = (request.statement.unwrap_or_default(), self.options.transaction_timeout);
-            participant.autocommit(statement, parts, timeout, self.clock.tick()).await
+            let result = self.resources[name].autocommit(statement, parts, timeout, self.clock.tick()).await;
+            // A node's landmark comes with its answers.
+            if !self.resources[name].holds_readers() {
+                self.note_commit_on(name);
+            }
+            result
         };
         let (result, clock) = running.await.map_err(|error| error.at(name))?;
         // It has committed, whatever its clock says.
@@ -266,6 +314,9 @@ impl Coordinator {
         self.drivers.close();
         let _ = timeout(DRAIN_TIMEOUT, self.drivers.wait()).await;
         self.halt();
+        for resource in self.resources.keys() {
+            self.save_landmark(resource).await?;
+        }
         self.log.close().await
     }
 }

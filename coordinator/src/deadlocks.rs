@@ -45,6 +45,22 @@ pub async fn watch_for_ever(coordinator: Arc<Coordinator>) {
     join(join_all(watchers), detecting).await;
 }
 
+pub fn edges(resource: &ResourceName, waits: Vec<v1::Wait>) -> BTreeSet<Edge> {
+    let party = |v1::Party { session, began_at, xid }| {
+        let id = Xid::from_message(xid).ok().and_then(|xid| TransactionId::of_any_branch(&xid));
+        Party { began_at, who: id.map_or_else(|| Who::Local(resource.clone(), session), Who::Global) }
+    };
+    let edge = |wait: v1::Wait| {
+        Some(Edge {
+            resource: resource.clone(),
+            wait: wait.id,
+            waiter: party(wait.waiter?),
+            blocker: party(wait.blocker?),
+        })
+    };
+    waits.into_iter().filter_map(edge).collect()
+}
+
 impl Detector {
     async fn watch(&self, resource: &ResourceName) {
         let (participant, mut version) = (&self.coordinator.resources[resource], None);
@@ -79,19 +95,7 @@ impl Detector {
                     self.coordinator.registry.lock().send(id, Command::Abort(Error::from(error).at(resource), None));
             }
         }
-        let party = |v1::Party { session, began_at, xid }| {
-            let id = Xid::from_message(xid).ok().and_then(|xid| TransactionId::of_any_branch(&xid));
-            Party { began_at, who: id.map_or_else(|| Who::Local(resource.clone(), session), Who::Global) }
-        };
-        let edge = |wait: v1::Wait| {
-            Some(Edge {
-                resource: resource.clone(),
-                wait: wait.id,
-                waiter: party(wait.waiter?),
-                blocker: party(wait.blocker?),
-            })
-        };
-        let edges = Arc::new(report.waits.into_iter().filter_map(edge).collect::<BTreeSet<_>>());
+        let edges = Arc::new(edges(resource, report.waits));
         let mut graphs = self.graphs.lock();
         if graphs.get(resource).is_none_or(|(version, _)| *version <= report.version) {
             graphs.insert(resource.clone(), (report.version, edges.clone()));
@@ -112,6 +116,7 @@ impl Detector {
         let mut victims = Vec::new();
         for cycle in suspects.iter().filter(|cycle| cycle.iter().all(has_lasted)) {
             let described = cycle.iter().map(ToString::to_string).collect::<Vec<_>>().join("; ");
+            self.coordinator.counters.deadlocks.inc();
             tracing::debug!(cycle = described, "breaking a deadlock");
             let Edge { resource, wait, .. } = cycle[0];
             victims.push(timeout(ANSWER_WITHIN, self.coordinator.resources[resource].break_wait(*wait, described)));

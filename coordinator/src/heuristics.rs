@@ -7,7 +7,8 @@ use unanim_host::Timestamp;
 use unanim_proto::{Error, SqlState, Xid, v1};
 
 use crate::registry::Stage;
-use crate::{Coordinator, ResourceName, Result, TransactionId};
+use crate::status::answer_in_time;
+use crate::{Coordinator, Recorded, ResourceName, Result, TransactionId};
 
 impl Coordinator {
     /// Tells a branch the decision: a commit timestamp and the identity of the database that voted, or none to roll
@@ -24,6 +25,9 @@ impl Coordinator {
             Some((timestamp, identity)) => participant.commit(xid.clone(), timestamp, identity).await,
             None => participant.rollback(xid.clone()).await,
         };
+        if commit.is_some() {
+            self.note_commit_on(resource);
+        }
         let has_committed = match finished.as_ref().map_err(Error::sqlstate) {
             Err(SqlState::XA_FORCED_COMMIT) => true,
             Err(SqlState::XA_FORCED_ROLLBACK) => false,
@@ -55,24 +59,74 @@ impl Coordinator {
         self.log.add_mixed(id, decision, resource).await
     }
 
+    /// Forces a prepared branch, named by its transaction or its XID, unless recovery knows how it must end.
+    pub(crate) async fn force(&self, resource: &str, name: &str, commit: bool) -> Result<()> {
+        let (resource, participant) = self.resource(resource)?;
+        let refuse = |message: String| Err(Error::new(SqlState::WRONG_STATE, message));
+        let mut branches = answer_in_time(participant.recover()).await.map_err(|error| error.at(resource))?.branches;
+        let is_meant = |xid: &Xid| {
+            xid.to_string() == name || name.parse().is_ok_and(|id| TransactionId::of_any_branch(xid) == Some(id))
+        };
+        branches.retain(|(xid, state)| *state == v1::BranchState::Prepared && is_meant(xid));
+        if branches.is_empty() {
+            return refuse(format!("{resource} has no prepared branch of {name}"));
+        }
+        for (xid, _) in branches {
+            if let Some(id) = self.transaction_of(&xid)
+                && self.is_decidable(id).await?
+            {
+                return refuse(format!(
+                    "the coordinator finishes transaction {id} by itself, and a guess could split it"
+                ));
+            }
+            participant.force(xid, commit).await.map_err(|error| error.at(resource))?;
+        }
+        Ok(())
+    }
+
+    /// False only for a transaction whose decision may have been lost in a restore.
+    pub(crate) async fn is_decidable(&self, id: TransactionId) -> Result<bool> {
+        Ok(id.is_from(self.log.lineage())
+            || self.registry.lock().stage(id) != Stage::Over
+            || matches!(self.log.look_up(id).await?, Recorded::Ended(_)))
+    }
+
+    /// Stops delivering a commit to a resource. Should the branch turn up after all, recovery commits it.
+    pub(crate) async fn abandon(&self, id: TransactionId, resource: &ResourceName) -> Result<()> {
+        let Some(timestamp) = self.overdue.timestamp(id, resource) else {
+            let message = format!("transaction {id} has no commit that is overdue on {resource}");
+            return Err(Error::new(SqlState::WRONG_STATE, message));
+        };
+        self.record_mixed(id, Some(timestamp), resource).await?;
+        if let Some(branch) = self.registry.lock().owned.get_mut(&id).and_then(|owned| owned.branch(resource)) {
+            branch.is_abandoned = true;
+        }
+        Ok(())
+    }
+
     /// The resources forget first. The other way round, a scan would list the transaction again.
     pub(crate) async fn clear(&self, id: TransactionId) -> Result<()> {
-        let Some(mixed) = self.log.mixed().remove(&id) else {
-            return Err(Error::new(SqlState::WRONG_STATE, format!("transaction {id} is not listed as mixed")));
-        };
-        for (resource, scan) in self.scan_all().await {
+        let (mixed, mut has_forgotten) = (self.log.mixed().remove(&id), false);
+        let is_lost = mixed.is_none() && !self.is_decidable(id).await?;
+        for (resource, scan) in self.scan_all().await.into_iter().filter(|_| mixed.is_some() || is_lost) {
             let branches = match scan {
                 Ok(scan) => scan.branches,
-                Err(error) if mixed.resources.contains(resource) => return Err(error.at(resource)),
+                Err(error) if mixed.as_ref().is_some_and(|it| it.resources.contains(resource)) => {
+                    return Err(error.at(resource));
+                }
                 Err(_) => continue,
             };
             for (xid, state) in branches {
-                if state != v1::BranchState::Prepared && self.transaction_of(&xid) == Some(id) {
+                if state != v1::BranchState::Prepared && TransactionId::of_any_branch(&xid) == Some(id) {
                     self.resources[resource].forget(xid).await.map_err(|error| error.at(resource))?;
+                    has_forgotten = true;
                 }
             }
         }
-        tracing::warn!(transaction = %id, "an operator cleared a mixed outcome");
-        self.log.clear_mixed(id).await
+        match mixed {
+            Some(_) => self.log.clear_mixed(id).await,
+            None if has_forgotten => Ok(()),
+            None => Err(Error::new(SqlState::WRONG_STATE, format!("transaction {id} is not listed as mixed"))),
+        }
     }
 }

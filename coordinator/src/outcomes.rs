@@ -3,6 +3,7 @@
 //! No record does not prove a rollback, since a commit in one phase may have landed, or be on its way. So each database
 //! that could have been sent one is asked, and bars it as it answers. The roster says which those are.
 
+use futures_util::TryFutureExt;
 use futures_util::future::{join_all, join3};
 use unanim_proto::{Error, SqlState, v1};
 
@@ -12,6 +13,8 @@ use crate::status::answer_in_time;
 use crate::{Coordinator, Ending, Recorded, ResourceName, Result, Roster, TransactionId};
 
 const EXPIRED: &str = "outcomes of that age are no longer kept";
+
+const NOT_OURS: &str = "this coordinator did not give that id, or its log has been restored since";
 
 fn unknown(reason: &str) -> Error {
     Error::new(SqlState::OUTCOME_UNKNOWN, reason)
@@ -35,7 +38,7 @@ impl Coordinator {
         let ending = match self.log.look_up(id).await? {
             Recorded::Ended(ending) => ending,
             _ if !id.is_from(self.log.lineage()) || id.time() > self.clock.tick() => {
-                return Err(unknown("this coordinator did not give that id, or its log has been restored since"));
+                return Err(unknown(NOT_OURS));
             }
             Recorded::Expired => return Err(unknown(EXPIRED)),
             Recorded::Nothing => self.ask_roster(id).await?,
@@ -56,7 +59,8 @@ impl Coordinator {
         let roster = self.roster.read().await.clone();
         let ask = async |(resource, identity): (&ResourceName, &Vec<u8>)| {
             let (_, participant) = self.resource(resource)?;
-            let answer = participant.outcome(self.branch(id, resource), id.receipt(), identity);
+            let asking = |()| participant.outcome(self.branch(id, resource), id.receipt(), identity);
+            let answer = self.admit(resource).and_then(asking);
             answer_in_time(answer).await.map_err(|error| error.at(resource))
         };
         let mut questions = Vec::new();
@@ -67,8 +71,14 @@ impl Coordinator {
             return Ok(Ending { commit: Some((Protocol::OnePhase, timestamp)), mixed: false });
         }
         answers.into_iter().try_for_each(|answer| answer.map(drop))?;
-        if id.time() <= roster.since {
-            return Err(unknown("it may have committed on a resource that has since been removed or replaced"));
+        // Asking may have shown that the log is an old copy.
+        if !id.is_from(self.log.lineage()) {
+            return Err(unknown(NOT_OURS));
+        }
+        if id.time() <= self.roster.read().await.since {
+            return Err(unknown(
+                "it may have committed on a resource that has since been removed, replaced or restored",
+            ));
         }
         Ok(Ending { commit: None, mixed: false })
     }
@@ -92,6 +102,13 @@ impl Coordinator {
             self.contradicted_by(id, &receipt).await?;
         }
         Ok(())
+    }
+
+    /// From now on, a missing receipt proves nothing of the transactions so far.
+    pub(crate) async fn distrust_receipts(&self) -> Result<()> {
+        let mut roster = self.roster.write().await;
+        roster.since = self.clock.tick();
+        self.log.save_roster(&roster).await
     }
 
     /// Puts a database on the roster, durably, as it must be before it is sent a commit in one phase.

@@ -29,6 +29,10 @@ impl Overdue {
         self.0.lock().get(resource).is_some_and(|deliveries| !deliveries.is_empty())
     }
 
+    pub fn timestamp(&self, id: TransactionId, resource: &ResourceName) -> Option<Timestamp> {
+        self.0.lock().get(resource)?.get(&id).map(|(timestamp, _)| *timestamp)
+    }
+
     pub fn remove(&self, id: TransactionId, resource: &ResourceName) {
         self.0.lock().get_mut(resource).map(|deliveries| deliveries.remove(&id));
     }

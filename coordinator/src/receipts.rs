@@ -30,6 +30,8 @@ impl Coordinator {
             let page = participant.receipts(&prefix, after.as_ref()).await?;
             let Some(last) = page.last() else { return Ok(()) };
             after = Some(last.xid.clone());
+            // If the log is an old copy, a receipt without a record is no contradiction.
+            self.vet(resource, false).await?;
 
             let with_id = |receipt: Receipt| Some((self.transaction_of(&receipt.xid)?, receipt));
             let mut over: Vec<_> = page.into_iter().filter_map(with_id).collect();

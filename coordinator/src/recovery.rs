@@ -6,13 +6,14 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use futures_util::{StreamExt, stream};
+use futures_util::{StreamExt, TryFutureExt, stream};
 use tokio::time::{sleep, timeout};
 use unanim_proto::{Xid, v1};
 
+use crate::participants::Scan;
 use crate::protocol::{self, Finding, Resolution};
 use crate::registry::{Owned, Stage};
-use crate::{Coordinator, Participant, Recorded, ResourceName, Result};
+use crate::{Coordinator, Participant, Recorded, ResourceName, Result, TransactionId};
 
 const SCAN_EVERY: Duration = Duration::from_secs(2);
 const RECONNECT_EVERY: Duration = Duration::from_millis(200);
@@ -22,17 +23,27 @@ pub async fn scan_for_ever(coordinator: Arc<Coordinator>, resource: ResourceName
     let (coordinator, resource) = (&*coordinator, &resource);
     let (mut was_reachable, mut found) = (None, Vec::new());
     loop {
-        let scanned = participant.recover().await;
+        // Before anything is presumed of what the scan has found, since the log may turn out to be an old copy.
+        let scanned =
+            participant.recover().and_then(async |scan| coordinator.vet(resource, true).await.map(|()| scan)).await;
+        let prepared = |scan: &Scan| {
+            let prepared = scan.branches.iter().filter(|(_, state)| *state == v1::BranchState::Prepared);
+            prepared.filter_map(|(xid, _)| TransactionId::of_any_branch(xid)).collect()
+        };
+        coordinator.counters.note_scan(resource, scanned.as_ref().ok().map(prepared));
         if was_reachable.replace(scanned.is_ok()) != Some(scanned.is_ok()) {
             match &scanned {
                 Ok(scan) => tracing::info!(%resource, prepared = scan.branches.len(), "the resource is reachable"),
                 Err(error) => tracing::warn!(%resource, %error, "the resource is unreachable; trying again"),
             }
         }
-        let Ok(scan) = scanned else {
+        let Ok(mut scan) = scanned else {
+            // It may come back without its last commits. If the log fails, the coordinator stops.
+            let _ = coordinator.save_landmark(resource).await;
             sleep(RECONNECT_EVERY).await;
             continue;
         };
+        scan.findings.extend(coordinator.finding_on(resource));
         report(resource, &found, &scan.findings);
         found = scan.findings;
         // Or snapshots could stay too old for a node whose clock is ahead.

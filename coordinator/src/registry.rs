@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use tokio::sync::mpsc;
 use tokio::time::Instant;
-use unanim_proto::{Error, SqlState};
+use unanim_proto::{Error, SqlState, v1};
 
 use crate::driver::Command;
 use crate::ids::Token;
@@ -34,9 +34,64 @@ pub struct Owned {
     /// Whether its client has heard how it ended, or is not there to hear it.
     pub is_answered: bool,
     pub began: Instant,
-    pub resources: Vec<ResourceName>,
+    pub branches: Vec<Timeline>,
     /// Why phase two last failed, until it succeeds.
     pub problem: Option<Error>,
+}
+
+/// What has happened in one branch, for people to see.
+pub struct Timeline {
+    pub resource: ResourceName,
+    /// The start of its latest statement.
+    pub statement: String,
+    /// An operator has given up on delivering the decision.
+    pub is_abandoned: bool,
+    times: [Option<Instant>; MILESTONES.len()],
+}
+
+#[derive(Clone, Copy)]
+pub enum Milestone {
+    Started,
+    Executing,
+    Executed,
+    Preparing,
+    Voted,
+    Committing,
+    Committed,
+}
+
+const MILESTONES: [&str; 7] = ["started", "executing", "executed", "preparing", "voted", "committing", "committed"];
+
+impl Milestone {
+    pub fn name(self) -> &'static str {
+        MILESTONES[self as usize]
+    }
+}
+
+impl Timeline {
+    pub fn new(resource: ResourceName) -> Self {
+        Self { resource, statement: String::new(), is_abandoned: false, times: Default::default() }
+    }
+
+    pub fn reach(&mut self, milestone: Milestone) {
+        self.times[milestone as usize] = Some(Instant::now());
+    }
+
+    pub fn reached(&self, milestone: Milestone) -> Option<Instant> {
+        self.times[milestone as usize]
+    }
+
+    /// Oldest first.
+    pub fn events(&self) -> Vec<v1::BranchEvent> {
+        let mut events: Vec<_> =
+            self.times.iter().zip(MILESTONES).filter_map(|(time, name)| Some(((*time)?, name))).collect();
+        events.sort_by_key(|(time, _)| *time);
+        let now = Instant::now();
+        events
+            .into_iter()
+            .map(|(time, name)| v1::BranchEvent { name: name.into(), age_us: (now - time).as_micros() as u64 })
+            .collect()
+    }
 }
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -55,16 +110,20 @@ pub enum Role {
 
 impl Owned {
     pub fn new(stage: Stage) -> Self {
-        let (commands, secrets, resources, problem) = Default::default();
+        let (commands, secrets, branches, problem) = Default::default();
         Self {
             commands,
             secrets,
             stage,
             is_answered: stage != Stage::Undecided,
             began: Instant::now(),
-            resources,
+            branches,
             problem,
         }
+    }
+
+    pub fn branch(&mut self, resource: &str) -> Option<&mut Timeline> {
+        self.branches.iter_mut().find(|branch| *branch.resource == *resource)
     }
 }
 

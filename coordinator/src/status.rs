@@ -6,6 +6,7 @@ use std::time::Duration;
 use futures_util::future::join_all;
 use tokio::time::timeout;
 use unanim_proto::{Error, SqlState, v1};
+use unanim_rpc::{Caller, Role};
 
 use crate::participants::Scan;
 use crate::registry::Stage;
@@ -18,8 +19,10 @@ pub async fn answer_in_time<T>(call: impl Future<Output = Result<T>>) -> Result<
     timeout(ANSWER_WITHIN, call).await.unwrap_or_else(late)
 }
 
+type Scans<'a> = Vec<(&'a ResourceName, Result<Scan>)>;
+
 impl Coordinator {
-    pub(crate) async fn scan_all(&self) -> Vec<(&ResourceName, Result<Scan>)> {
+    pub(crate) async fn scan_all(&self) -> Scans<'_> {
         let mut scans = Vec::new();
         self.resources.values().for_each(|participant| scans.push(answer_in_time(participant.recover())));
         let scans = join_all(scans).await;
@@ -33,25 +36,44 @@ impl Coordinator {
             self.resources.values().for_each(|participant| checks.push(answer_in_time(participant.check())));
             join_all(checks).await;
         }
-        let scans = if brief { Vec::new() } else { self.scan_all().await };
+        let scans = if brief { Vec::new() } else { self.scan_and_vet().await };
+        self.status_from(&scans, brief)
+    }
+
+    /// So what is shown includes a restore that recovery has yet to notice.
+    pub(crate) async fn scan_and_vet(&self) -> Scans<'_> {
+        let (scans, mut vettings) = (self.scan_all().await, Vec::new());
+        for (resource, _) in scans.iter().filter(|(_, scan)| scan.is_ok()) {
+            vettings.push(answer_in_time(self.vet(resource, false)));
+        }
+        let mut vetted = join_all(vettings).await.into_iter();
+        scans
+            .into_iter()
+            .map(|(name, scan)| (name, scan.and_then(|scan| vetted.next().transpose().map(|_| scan))))
+            .collect()
+    }
+
+    pub(crate) fn status_from(&self, scans: &[(&ResourceName, Result<Scan>)], brief: bool) -> v1::StatusResponse {
         let mut resources = Vec::new();
         for (name, participant) in &self.resources {
             resources.push(v1::ResourceStatus { name: name.to_string(), url: participant.url(), ..Default::default() });
         }
-        for (status, (_, scan)) in resources.iter_mut().zip(scans) {
+        for (status, (name, scan)) in resources.iter_mut().zip(scans) {
             match scan {
                 Ok(scan) => {
-                    let prepared = scan.branches.into_iter().filter(|(_, state)| *state == v1::BranchState::Prepared);
+                    let prepared = scan.branches.iter().filter(|(_, state)| *state == v1::BranchState::Prepared);
                     let (ours, foreign): (Vec<_>, Vec<_>) =
                         prepared.partition(|(xid, _)| self.transaction_of(xid).is_some());
-                    (status.reachable, status.in_doubt, status.findings) = (true, ours.len() as u64, scan.findings);
-                    status.foreign = foreign.into_iter().map(|(xid, _)| xid.into()).collect();
+                    (status.reachable, status.in_doubt, status.findings) =
+                        (true, ours.len() as u64, scan.findings.clone());
+                    status.foreign = foreign.into_iter().map(|(xid, _)| xid.clone().into()).collect();
                 }
                 Err(error) => status.problem = error.message().to_owned(),
             }
+            status.findings.extend(self.finding_on(name));
         }
 
-        let mixed = self.log.mixed().len() as u64;
+        let (mixed, findings) = (self.log.mixed().len() as u64, self.own_findings());
         let owned = &self.registry.lock().owned;
         for problem in owned.values().filter_map(|it| it.problem.as_ref()).filter(|_| !brief) {
             let name = problem.resource().unwrap_or_default();
@@ -66,21 +88,24 @@ impl Coordinator {
         }
         let [active, committing] = [Stage::Undecided, Stage::Committing]
             .map(|stage| owned.values().filter(|it| it.stage == stage).count() as u64);
-        v1::StatusResponse { identity: self.identity(), active, committing, resources, mixed }
+        v1::StatusResponse { identity: self.identity(), active, committing, resources, mixed, findings }
     }
 
-    pub(crate) async fn list(&self) -> v1::ListResponse {
-        let scans = self.scan_all().await;
+    pub(crate) fn list_from(&self, scans: &[(&ResourceName, Result<Scan>)], caller: Caller) -> v1::ListResponse {
         let (mut listing, mut unreachable) = (Listing { now: self.clock.tick(), found: BTreeMap::new() }, Vec::new());
         for (resource, scan) in scans {
             let Ok(scan) = scan else {
                 unreachable.push(resource.to_string());
                 continue;
             };
-            for (xid, state) in scan.branches {
-                let Some(id) = self.transaction_of(&xid) else { continue };
+            for (xid, state) in &scan.branches {
+                let Some(id) = self.transaction_of(xid) else { continue };
                 let status = listing.add(id, v1::TransactionState::InDoubt, []);
-                status.branches.push(v1::BranchStatus { resource: resource.to_string(), state: state.into() });
+                status.branches.push(v1::BranchStatus {
+                    resource: resource.to_string(),
+                    state: (*state).into(),
+                    ..Default::default()
+                });
                 if !id.is_from(self.log.lineage()) {
                     status.problem = "it is from before the decision log was restored".to_owned();
                 }
@@ -92,7 +117,15 @@ impl Coordinator {
                 Stage::Committing => v1::TransactionState::Committing,
                 Stage::Over => continue,
             };
-            let status = listing.add(id, state, &owned.resources);
+            let status = listing.add(id, state, owned.branches.iter().map(|branch| &branch.resource));
+            for shown in &mut status.branches {
+                let Some(branch) = owned.branches.iter().find(|it| *it.resource == shown.resource) else { continue };
+                shown.timeline = branch.events();
+                // It may have another application's data in it.
+                if caller.role == Role::Operator {
+                    shown.statement.clone_from(&branch.statement);
+                }
+            }
             status.problem = owned.problem.as_ref().map(|it| it.message().to_owned()).unwrap_or_default();
             if owned.secrets.is_some() {
                 status.age_ms = owned.began.elapsed().as_millis() as u64;
@@ -100,7 +133,7 @@ impl Coordinator {
         }
         for (id, mixed) in self.log.mixed() {
             let (decided, forced) =
-                if mixed.decision.is_some() { ("commit", "rolled back") } else { ("roll back", "committed") };
+                if mixed.decision.is_some() { ("commit", "rolled back or lost") } else { ("roll back", "committed") };
             let resources = mixed.resources.iter().map(|name| &**name).collect::<Vec<_>>().join(", ");
             listing.add(id, v1::TransactionState::Mixed, &mixed.resources).problem =
                 format!("the decision was to {decided}, but its branch on {resources} was {forced}");

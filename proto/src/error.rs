@@ -77,6 +77,7 @@ struct Details {
     resource: Option<String>,
     outcome: Option<Outcome>,
     native_code: Option<Box<str>>,
+    position: Option<u32>,
 }
 
 impl Error {
@@ -93,7 +94,8 @@ impl Error {
                 SqlState::LOCK_NOT_AVAILABLE | SqlState::UNREACHABLE | SqlState::TOO_MANY_CONNECTIONS
             );
         let outcome = (sqlstate == SqlState::OUTCOME_UNKNOWN).then_some(Outcome::Unknown);
-        Self(Box::new(Details { sqlstate, message, retryable, resource: None, outcome, native_code: None }))
+        let (resource, native_code, position) = (None, None, None);
+        Self(Box::new(Details { sqlstate, message, retryable, resource, outcome, native_code, position }))
     }
 
     /// The error's code.
@@ -124,6 +126,17 @@ impl Error {
     /// If it came from PostgreSQL, the SQLSTATE that it had there, and if from MySQL or MariaDB, its number.
     pub fn native_code(&self) -> Option<&str> {
         self.0.native_code.as_deref()
+    }
+
+    /// The character of the statement that it is about, counting from 1.
+    pub fn position(&self) -> Option<u32> {
+        self.0.position
+    }
+
+    #[doc(hidden)]
+    pub fn with_position(mut self, position: Option<u32>) -> Self {
+        self.0.position = position;
+        self
     }
 
     pub(crate) fn with_native_code(mut self, code: impl ToString) -> Self {
@@ -191,6 +204,7 @@ impl From<Error> for v1::Error {
             resource: error.resource.unwrap_or_default(),
             outcome: error.outcome.map_or(v1::Outcome::Unspecified, Into::into).into(),
             native_code: error.native_code.unwrap_or_default().into(),
+            position: error.position.unwrap_or(0),
         }
     }
 }
@@ -204,6 +218,7 @@ impl From<v1::Error> for Error {
             resource: Some(error.resource).filter(|name| !name.is_empty()),
             outcome: Outcome::from_message(error.outcome),
             native_code: Some(error.native_code.into_boxed_str()).filter(|code| !code.is_empty()),
+            position: Some(error.position).filter(|&position| position > 0),
         }))
     }
 }
@@ -214,6 +229,7 @@ impl From<Error> for tonic::Status {
             // Not UNAVAILABLE, which generic clients take as leave to repeat the call.
             "08007" => Code::Unknown,
             "08006" => Code::Unavailable,
+            "28000" => Code::Unauthenticated,
             "42501" => Code::PermissionDenied,
             "0A000" => Code::Unimplemented,
             "40001" | "40P01" | "55P03" | "XA100" => Code::Aborted,
@@ -230,6 +246,7 @@ impl From<Error> for tonic::Status {
         facts.extend(error.resource.map(|resource| ("resource".to_owned(), resource)));
         facts.extend(error.outcome.map(|outcome| ("outcome".to_owned(), outcome.to_string())));
         facts.extend(error.native_code.map(|code| ("native_code".to_owned(), code.into())));
+        facts.extend(error.position.map(|position| ("position".to_owned(), position.to_string())));
         let details = ErrorDetails::with_error_info(error.sqlstate.as_str(), "unanim", facts);
         Self::with_error_details(code, error.message, details)
     }

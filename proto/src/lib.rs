@@ -3,7 +3,10 @@
 //!
 //! The .proto files are the supported interface. Rust applications use `unanim-client` rather than this crate.
 
+mod codec;
 mod error;
+#[doc(hidden)]
+pub mod limits;
 mod native;
 mod sqlstate;
 mod value;
@@ -17,4 +20,8 @@ pub use xid::Xid;
 /// The generated messages, clients and servers.
 pub mod v1 {
     tonic::include_proto!("unanim.v1");
+
+    /// The package as an encoded `FileDescriptorSet`, for reflection.
+    #[cfg(feature = "server")]
+    pub const DESCRIPTORS: &[u8] = include_bytes!(concat!(env!("OUT_DIR"), "/descriptors"));
 }

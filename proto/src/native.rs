@@ -59,11 +59,15 @@ impl From<tokio_postgres::Error> for Error {
     fn from(error: tokio_postgres::Error) -> Self {
         use std::error::Error as _;
 
+        use tokio_postgres::error::ErrorPosition;
         use tokio_postgres::error::Severity::{Fatal, Panic};
 
         if let Some(it) = error.as_db_error() {
             let is_fatal = matches!(it.parsed_severity(), Some(Fatal | Panic));
-            return Self::from_postgres(it.code().code(), is_fatal, it.message(), [it.detail(), it.hint()]);
+            let position =
+                if let Some(ErrorPosition::Original(position)) = it.position() { Some(*position) } else { None };
+            return Self::from_postgres(it.code().code(), is_fatal, it.message(), [it.detail(), it.hint()])
+                .with_position(position);
         }
         let is_lost = error.is_closed() || error.source().is_some_and(|it| it.is::<std::io::Error>());
         let message = error.source().map_or_else(|| error.to_string(), |cause| format!("{error}: {cause}"));

@@ -42,13 +42,13 @@ codes! {
     READ_ONLY = b"25006", "A write in a read-only transaction.";
     NO_TRANSACTION = b"25P01", "The transaction is not open.";
     ROLLBACK_ONLY = b"25P02", "The transaction can only roll back.";
-    NOT_AUTHENTICATED = b"28000", "A database refused the name or the password.";
+    NOT_AUTHENTICATED = b"28000", "The token is missing or wrong, or a database refused the name or the password.";
     DEPENDED_ON = b"2BP01", "Another object depends on the one to be dropped.";
     WOULD_END_BRANCH = b"2D000", "The statement would end a branch of a global transaction.";
     NO_SAVEPOINT = b"3B001", "No such savepoint.";
     SERIALIZATION_FAILURE = b"40001", "The transaction cannot go on at its isolation level.";
     DEADLOCK = b"40P01", "The transaction lost a deadlock.";
-    NOT_ALLOWED = b"42501", "A database does not allow that, or only the originator of the transaction may.";
+    NOT_ALLOWED = b"42501", "Only an operator or the originator of the transaction may, or a database does not allow that.";
     SYNTAX = b"42601", "A syntax error.";
     DUPLICATE_COLUMN = b"42701", "A column is named twice.";
     AMBIGUOUS_COLUMN = b"42702", "A name could mean several columns.";

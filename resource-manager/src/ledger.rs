@@ -1,10 +1,11 @@
-//! What a node remembers of branches that are over, in two tables of the engine that SQL does not see.
+//! What a node remembers of branches that are over, and of coordinators, in tables of the engine that SQL does not see.
 //!
 //! | Table | Key | Value |
 //! |---|---|---|
 //! | receipts | the receipt of a commit in one phase | its timestamp and the wall clock's time |
 //! | | empty | the horizon: the highest receipt that has expired |
 //! | forced | the XID of a branch that an operator forced | 1 if it committed, and else 0 |
+//! | stamps | the identity of a decision log | a landmark of that log |
 
 use std::sync::Weak;
 use std::time::Duration;
@@ -18,6 +19,7 @@ use unanim_sql::Database;
 
 pub const RECEIPTS: TableId = UNGUARDED + 1;
 const FORCED: TableId = UNGUARDED + 2;
+const STAMPS: TableId = UNGUARDED + 3;
 
 const HORIZON: Bytes = Bytes::new();
 
@@ -137,4 +139,15 @@ pub async fn set_forced(engine: &Engine, name: Bytes, committed: Option<bool>) -
     let mut transaction = begin(engine)?;
     put(&mut transaction, FORCED, name, committed.map(|it| vec![u8::from(it)].into())).await?;
     transaction.commit().await.map(drop)
+}
+
+/// Returns a decision log's stamp, and replaces it durably if there is a new one.
+pub async fn swap_stamp(engine: &Engine, log: Bytes, new: Option<Bytes>) -> Result<Option<Bytes>, Error> {
+    let mut transaction = begin(engine)?;
+    let old = get(&mut transaction, STAMPS, log.clone()).await?;
+    if new.is_some() {
+        put(&mut transaction, STAMPS, log, new).await?;
+        transaction.commit().await?;
+    }
+    Ok(old)
 }

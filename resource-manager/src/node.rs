@@ -5,6 +5,7 @@ use std::sync::{Arc, Weak};
 use std::time::Duration;
 
 use parking_lot::Mutex;
+use tokio::sync::Semaphore;
 use tokio::time::Instant;
 use tokio_util::sync::CancellationToken;
 use unanim_engine::{Engine, Isolation, SessionId, TransactionOptions};
@@ -14,6 +15,7 @@ use unanim_sql::{Control, Database, Invocation, Output, Patience, Query, Scope, 
 use unanim_wal::Disk;
 
 use crate::Result;
+use crate::backup::BACKUPS_MAX;
 use crate::branches::Branches;
 use crate::ledger::{self, Retention};
 use crate::variables::Variables;
@@ -49,6 +51,7 @@ pub struct Node {
     /// What the flags said, which `SET GLOBAL … = DEFAULT` goes back to.
     pub(crate) defaults: Variables,
     pub(crate) globals: Mutex<Variables>,
+    pub(crate) backups: Semaphore,
     /// What `KILL QUERY` cancels, for each session that is running a statement.
     running: Mutex<BTreeMap<SessionId, CancellationToken>>,
 }
@@ -68,7 +71,8 @@ impl Node {
         let retention = Retention { age: options.outcome_age, count: options.outcome_count };
         tokio::spawn(ledger::prune_for_ever(Arc::downgrade(&database), retention));
         let defaults = Variables::new(options.lock_timeout);
-        Ok(Arc::new(Self { database, branches, defaults, globals: Mutex::new(defaults), running: Mutex::default() }))
+        let (globals, backups) = (Mutex::new(defaults), Semaphore::new(BACKUPS_MAX));
+        Ok(Arc::new(Self { database, branches, defaults, globals, backups, running: Mutex::default() }))
     }
 
     pub(crate) fn engine(&self) -> &Engine {

@@ -5,23 +5,25 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use bytes::Bytes;
+use futures_util::future::OptionFuture;
 use futures_util::{FutureExt, TryFutureExt};
 use tokio::sync::Mutex;
 use tokio::time::Instant;
 use tokio_util::sync::CancellationToken;
+use tracing::Instrument;
 use unanim_engine::{Isolation, SessionId, TransactionOptions};
 use unanim_host::Timestamp;
 use unanim_proto::v1::node_call_request::Request;
 use unanim_proto::v1::node_call_response::Response;
 use unanim_proto::{Error, SqlState, Xid, v1};
-use unanim_rpc::{Answer, NodeApi, Parts, Service};
+use unanim_rpc::{Answer, Caller, NodeApi, Parts, Service, trace};
 use unanim_sql::Invocation;
 
 use crate::branches::{Durable, Manager, Tenure, Vote};
 use crate::ledger::{self, Receipt};
 use crate::session::Session;
-use crate::statement::{Caller, autocommit, cover, execute_in_branch, milliseconds};
-use crate::{Node, Result};
+use crate::statement::{Recipient, autocommit, cover, execute_in_branch, milliseconds};
+use crate::{Node, Result, access};
 
 const DEFAULT_BRANCH_TIMEOUT: Duration = Duration::from_secs(60);
 const RECEIPT_BYTES_MAX: usize = 64;
@@ -29,6 +31,7 @@ const RECEIPT_BYTES_MAX: usize = 64;
 /// One caller of a node.
 pub struct Connection {
     node: Arc<Node>,
+    caller: Caller,
     /// A unary call has neither an id to tie branches to nor a session.
     stream: Option<(SessionId, Arc<Mutex<Session>>)>,
 }
@@ -53,14 +56,19 @@ impl Drop for Connection {
 }
 
 impl Connection {
-    /// For a stream, which lasts until this is dropped.
+    /// For a stream from within the process.
     pub fn open(node: Arc<Node>) -> Self {
-        let stream = (node.engine().new_session(), Arc::new(Mutex::new(Session::new(node.clone()))));
-        Self { node, stream: Some(stream) }
+        Self::stream(node, Caller::LOCAL)
     }
 
-    pub(crate) fn unary(node: Arc<Node>) -> Self {
-        Self { node, stream: None }
+    /// The stream lasts until this is dropped.
+    pub(crate) fn stream(node: Arc<Node>, caller: Caller) -> Self {
+        let stream = (node.engine().new_session(), Arc::new(Mutex::new(Session::new(node.clone(), caller))));
+        Self { node, caller, stream: Some(stream) }
+    }
+
+    pub(crate) fn unary(node: Arc<Node>, caller: Caller) -> Self {
+        Self { node, caller, stream: None }
     }
 
     fn id(&self) -> Option<SessionId> {
@@ -69,6 +77,7 @@ impl Connection {
 
     /// Does the part of a call that has to happen in order.
     fn start_call(&self, request: Request, cancel: CancellationToken, parts: Parts) -> Result<Durable<Response>> {
+        access::admit_call(self.caller, &request)?;
         let branches = &self.node.branches;
         let done = |response| Ok(ready(Ok(response)).boxed());
         match request {
@@ -111,17 +120,11 @@ impl Connection {
                 }
                 Ok(respond(branches.rollback(&xid)?, |()| Response::XaRollback(v1::XaRollbackResponse {})))
             }
-            Request::XaRecover(_) => {
-                let (node, clock) = (self.node.identity(), self.node.engine().clock().tick());
-                Ok(respond(branches.recover(), move |found| {
-                    let branch =
-                        |(xid, state): (Xid, _)| v1::RecoveredBranch { xid: Some(xid.into()), state: i32::from(state) };
-                    Response::XaRecover(v1::XaRecoverResponse {
-                        branches: found.into_iter().map(branch).collect(),
-                        node,
-                        clock,
-                    })
-                }))
+            Request::XaRecover(request) => Ok(recover(self.node.clone(), request.stamping, branches.recover()).boxed()),
+            Request::Backup(_) => {
+                let running = cancel.run_until_cancelled_owned(self.node.clone().back_up(parts));
+                let cancelled = || Err(Error::new(SqlState::CANCELLED, "the backup was cancelled"));
+                Ok(running.map(move |done| done.unwrap_or_else(cancelled).map(Response::Backup)).boxed())
             }
             Request::XaForce(request) => {
                 let forced = branches.force(Xid::from_message(request.xid)?, request.commit)?;
@@ -151,8 +154,11 @@ impl Connection {
                 let busy = || Error::new(SqlState::PROTOCOL_VIOLATION, "the session is still running a statement");
                 let mut session = session.ok_or_else(busy)?;
                 Ok(Box::pin(async move {
-                    let invocation =
-                        Invocation::new(request.statement.unwrap_or_default(), session.patience(cancel), Caller(parts));
+                    let invocation = Invocation::new(
+                        request.statement.unwrap_or_default(),
+                        session.patience(cancel),
+                        Recipient(parts),
+                    );
                     let (result, error) = match async { session.execute(&invocation?).await }.await {
                         Ok(output) => (Some(output.into()), None),
                         Err(error) => (None, Some(error.into())),
@@ -201,6 +207,8 @@ impl Connection {
         parts: Parts,
     ) -> Result<Durable<Response>> {
         let xid = Xid::from_message(request.xid)?;
+        let span = tracing::debug_span!(target: trace::SPANS, "statement", %xid, trace_id = tracing::field::Empty);
+        trace::parse(&request.traceparent).inspect(|parent| trace::adopt(&span, parent));
         self.observe(request.clock)?;
         request.start.map(|options| self.start(xid.clone(), options)).transpose()?;
         let (voter, mut loan) = (request.may_prepare.then(|| xid.clone()), self.node.branches.lend(xid, &cancel)?);
@@ -208,13 +216,14 @@ impl Connection {
             loan.work().set_global_savepoints(&request.savepoints)?;
         }
         let (node, snapshot) = (self.node.clone(), request.start.map_or(0, |options| options.snapshot));
-        Ok(Box::pin(async move {
+        let running = async move {
             let mut response = execute_in_branch(&node, loan, snapshot, request.statement, cancel, parts).await?;
             if let Some(xid) = voter.filter(|_| response.wrote) {
                 response.vote = Some(node.branches.answer(prepare(&node, &xid, true)).await?);
             }
             Ok(Response::XaExecute(response))
-        }))
+        };
+        Ok(running.instrument(span).boxed())
     }
 
     fn commit(&self, request: v1::XaCommitRequest) -> Result<Durable<Response>> {
@@ -237,23 +246,39 @@ impl Connection {
         } else {
             branches.commit(&xid, given(request.timestamp))
         };
-        Ok(respond(committed?, |timestamp| Response::XaCommit(v1::XaCommitResponse { timestamp })))
+        let node = self.node.clone();
+        Ok(respond(committed?, move |timestamp| {
+            Response::XaCommit(v1::XaCommitResponse { timestamp, landmark: node.landmark() })
+        }))
     }
 }
 
-fn prepare(node: &Node, xid: &Xid, ends: bool) -> Result<Durable<v1::XaPrepareResponse>> {
+fn prepare(node: &Arc<Node>, xid: &Xid, ends: bool) -> Result<Durable<v1::XaPrepareResponse>> {
     // Whatever stops the branch from ending stops the next step too, with the right error.
     if ends {
         let _ = node.branches.end(xid);
     }
-    let (voting, node) = (node.branches.prepare(xid, Manager::Coordinator)?, node.identity());
-    let respond = |Vote { timestamp, ceiling }| v1::XaPrepareResponse {
+    let (voting, node) = (node.branches.prepare(xid, Manager::Coordinator)?, node.clone());
+    let respond = move |Vote { timestamp, ceiling }| v1::XaPrepareResponse {
         read_only: ceiling.is_some(),
         timestamp,
-        node,
+        node: node.identity(),
         ceiling: ceiling.unwrap_or(0),
+        landmark: node.landmark(),
     };
     Ok(voting.map_ok(respond).boxed())
+}
+
+async fn recover(
+    node: Arc<Node>,
+    stamping: Option<v1::Stamping>,
+    found: Durable<Vec<(Xid, v1::BranchState)>>,
+) -> Result<Response> {
+    let stamped = OptionFuture::from(stamping.map(|stamping| node.clone().stamp(stamping))).await.transpose()?;
+    let branch = |(xid, state): (Xid, _)| v1::RecoveredBranch { xid: Some(xid.into()), state: i32::from(state) };
+    let (branches, clock) = (found.await?.into_iter().map(branch).collect(), node.engine().clock().tick());
+    let landmark = node.landmark();
+    Ok(Response::XaRecover(v1::XaRecoverResponse { branches, node: node.identity(), clock, landmark, stamped }))
 }
 
 fn respond<T: 'static>(

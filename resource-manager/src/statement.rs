@@ -29,10 +29,10 @@ pub async fn cover(node: Arc<Node>, snapshot: Timestamp) -> Result<()> {
     node.engine().cover(snapshot).await.map_err(|error| node.database.error(error))
 }
 
-pub struct Caller(pub Parts);
+pub struct Recipient(pub Parts);
 
 #[async_trait]
-impl Sink for Caller {
+impl Sink for Recipient {
     async fn send(&self, part: Output) -> Result<()> {
         self.0.send(part.into()).await
     }
@@ -54,7 +54,7 @@ pub async fn execute_in_branch(
         Box::pin(cover(node.clone(), snapshot)).await?;
     }
     let (work, variables) = (loan.work(), *node.globals.lock());
-    let invocation = &Invocation::new(statement.unwrap_or_default(), variables.patience(cancel), Caller(parts))?;
+    let invocation = &Invocation::new(statement.unwrap_or_default(), variables.patience(cancel), Recipient(parts))?;
     let would_end =
         || Error::new(SqlState::WOULD_END_BRANCH, "transaction control and DDL are not allowed within a branch");
     let output = match node.database.prepare(&work.state, invocation).await? {
@@ -92,7 +92,7 @@ pub async fn autocommit(
         milliseconds(request.timeout_ms).map(|it| Instant::now() + it).into_iter().chain(patience.deadline).min();
     let session = node.engine().new_session();
     let _announced = node.announce(session, &patience);
-    let invocation = &Invocation::new(request.statement.unwrap_or_default(), patience, Caller(parts))?;
+    let invocation = &Invocation::new(request.statement.unwrap_or_default(), patience, Recipient(parts))?;
     let output = match node.database.prepare(state, invocation).await? {
         Statement::Query(query) => {
             let (isolation, read_only) = (variables.isolation, variables.read_only);
@@ -109,5 +109,6 @@ pub async fn autocommit(
     Ok(Response::Autocommit(v1::AutocommitResponse {
         result: Some(output.into()),
         clock: node.engine().clock().tick(),
+        landmark: node.landmark(),
     }))
 }

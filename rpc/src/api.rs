@@ -39,12 +39,14 @@ pub trait Api: Send + Sync + 'static {
     fn response_frame(id: u64, part: Outbound<Self::Response>) -> Self::ResponseFrame;
     fn read_response(frame: Self::ResponseFrame) -> (u64, Outbound<Self::Response>);
 
+    fn check_limits(request: &Self::Request) -> Result<(), Error>;
+
     /// The statement result within a response.
     fn result(response: &mut Self::Response) -> Option<&mut v1::StatementResult>;
 
     fn open_stream(
         channel: Channel,
-        frames: impl Stream<Item = Self::RequestFrame> + Send + 'static,
+        frames: tonic::Request<impl Stream<Item = Self::RequestFrame> + Send + 'static>,
     ) -> BoxFuture<'static, Result<Streaming<Self::ResponseFrame>, Status>>;
 }
 
@@ -61,7 +63,8 @@ macro_rules! api {
     (
         $api:ident: $client:ty, $stream:ident($request_frame:ident, $request:ty) -> ($response_frame:ident, $response:ty);
         calls: $($call:ident($call_request:ident) -> $call_response:ident),*;
-        with results: $($with_result:ident),*
+        with results: $($with_result:ident),*;
+        in batches: $($batch:ident)?
     ) => {
         pub struct $api;
 
@@ -109,6 +112,15 @@ macro_rules! api {
                 }
             }
 
+            fn check_limits(request: &Self::Request) -> Result<(), Error> {
+                type Request = $request;
+                match request {
+                    $(Request::$with_result(call) => call.statement.iter().try_for_each(v1::Statement::check_limits),)*
+                    $(Request::$batch(batch) => batch.check_limits(),)?
+                    _ => Ok(()),
+                }
+            }
+
             fn result(response: &mut Self::Response) -> Option<&mut v1::StatementResult> {
                 type Response = $response;
                 match response {
@@ -119,7 +131,7 @@ macro_rules! api {
 
             fn open_stream(
                 channel: Channel,
-                frames: impl Stream<Item = Self::RequestFrame> + Send + 'static,
+                frames: tonic::Request<impl Stream<Item = Self::RequestFrame> + Send + 'static>,
             ) -> BoxFuture<'static, Result<Streaming<Self::ResponseFrame>, Status>> {
                 let mut client = <$client>::new(channel).max_decoding_message_size(MESSAGE_BYTES_MAX);
                 Box::pin(async move { Ok(client.$stream(frames).await?.into_inner()) })
@@ -158,8 +170,13 @@ api! {
         List(ListRequest) -> ListResponse,
         Abort(AbortRequest) -> AbortResponse,
         Forget(ForgetRequest) -> ForgetResponse,
+        Resolve(ResolveRequest) -> ResolveResponse,
+        Abandon(AbandonRequest) -> AbandonResponse,
+        Accept(AcceptRequest) -> AcceptResponse,
+        Backup(BackupRequest) -> BackupResponse,
         Status(StatusRequest) -> StatusResponse;
-    with results: Execute
+    with results: Execute;
+    in batches: Batch
 }
 
 api! {
@@ -180,6 +197,8 @@ api! {
         Waits(WaitsRequest) -> WaitsResponse,
         BreakWait(BreakWaitRequest) -> BreakWaitResponse,
         Autocommit(AutocommitRequest) -> AutocommitResponse,
+        Backup(NodeBackupRequest) -> BackupResponse,
         Session(SessionRequest) -> SessionResponse;
-    with results: XaExecute, Autocommit, Session
+    with results: XaExecute, Autocommit, Session;
+    in batches:
 }

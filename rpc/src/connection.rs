@@ -13,10 +13,10 @@ use tokio::runtime::Handle;
 use tokio::sync::mpsc::error::TrySendError;
 use tokio::sync::{mpsc, oneshot};
 use tokio_util::sync::{CancellationToken, DropGuard};
-use unanim_proto::{Error, SqlState, v1};
+use unanim_proto::{Error, SqlState, limits, v1};
 
 use crate::api::{Inbound, Outbound};
-use crate::{Api, Call, CallError, MESSAGE_BYTES_MAX, Parts};
+use crate::{Api, Call, CallError, MESSAGE_BYTES_MAX};
 
 /// How many parts of a result may be on their way, or waiting to be taken.
 const CREDIT: u32 = 4;
@@ -107,17 +107,18 @@ impl<A: Api> Connection<A> {
 
     /// Sends a request.
     pub async fn start<C: Call<Api = A>>(&self, request: C) -> Result<Exchange<C>, CallError> {
+        let request = request.into_request();
+        A::check_limits(&request).map_err(CallError::NotSent)?;
         let room = self.shared.frames.reserve().await.ok();
         let mut calls = self.shared.calls.lock();
         let (None, Some(room)) = (&calls.lost, room) else {
             return Err(CallError::NotSent(calls.lost.clone().unwrap_or_else(closed)));
         };
         let id = calls.next_id;
-        let frame = A::request_frame(id, Inbound::Call(request.into_request(), CREDIT));
+        let frame = A::request_frame(id, Inbound::Call(request, CREDIT));
         // The server would end the whole stream over it.
         if frame.encoded_len() > MESSAGE_BYTES_MAX {
-            let message = format!("the request is larger than {} MiB", MESSAGE_BYTES_MAX >> 20);
-            return Err(CallError::NotSent(Error::new(SqlState::LIMIT_EXCEEDED, message)));
+            return Err(CallError::NotSent(limits::request_too_large()));
         }
         let (sender, next) = oneshot::channel();
         calls.next_id += 1;
@@ -142,7 +143,8 @@ impl<C: Call> Exchange<C> {
     }
 
     /// Passes the parts on, and returns the answer.
-    pub async fn relay(mut self, parts: &Parts) -> Result<C::Response, CallError> {
+    #[cfg(feature = "server")]
+    pub async fn relay(mut self, parts: &crate::Parts) -> Result<C::Response, CallError> {
         loop {
             match self.next().await {
                 // The server goes on until it hears of this, and may commit meanwhile.

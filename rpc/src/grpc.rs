@@ -1,30 +1,22 @@
-//! The real network: HTTP/2 over TCP, with the same settings at both ends.
+//! The real network, from the caller's end: HTTP/2 over TCP or TLS.
 
 use std::time::Duration;
 
 use async_trait::async_trait;
 use futures_util::stream::{BoxStream, unfold};
 use futures_util::{Stream, StreamExt, TryStreamExt};
-use tokio::net::TcpListener;
 use tokio::sync::mpsc;
 use tokio::time::{Instant, timeout};
-use tokio_util::sync::CancellationToken;
-use tonic::service::Routes;
-use tonic::transport::server::TcpIncoming;
-use tonic::transport::{Endpoint, Server, Uri};
+use tonic::Code;
+use tonic::metadata::AsciiMetadataValue;
+use tonic::transport::{Endpoint, Uri};
 use unanim_proto::{Error, SqlState};
 
-use crate::{Api, Connector};
+use crate::{Api, ConnectOptions, Connector};
 
 /// Pings find a peer that vanished without closing its socket, so that its locks go and its callers get an answer.
 pub const PING_AFTER: Duration = Duration::from_secs(1);
 pub const PING_TIMEOUT: Duration = Duration::from_secs(4);
-
-/// A server is more patient, since a client that is merely slow loses its transactions.
-pub const SERVER_PING_TIMEOUT: Duration = Duration::from_secs(10);
-
-/// How long a stopping server waits for its callers to take their last answers.
-pub const DRAIN_TIMEOUT: Duration = Duration::from_secs(3);
 
 /// A connection that took longer than this to open may have waited for a machine that was away.
 const FRESH_FOR: Duration = Duration::from_millis(300);
@@ -32,21 +24,37 @@ const FRESH_FOR: Duration = Duration::from_millis(300);
 pub struct GrpcConnector {
     address: String,
     endpoint: Endpoint,
+    authorization: Option<AsciiMetadataValue>,
 }
 
 impl GrpcConnector {
-    /// Takes `HOST:PORT` or `http://HOST:PORT`.
     pub fn new(address: &str) -> Result<Self, Error> {
-        let bare = address.strip_prefix("http://").unwrap_or(address).trim_end_matches('/');
-        let uri = format!("http://{bare}").parse::<Uri>().ok();
+        Self::with(address, &ConnectOptions::default())
+    }
+
+    /// Takes `HOST:PORT`, `http://HOST:PORT`, or for TLS `https://HOST:PORT`.
+    pub fn with(address: &str, options: &ConnectOptions) -> Result<Self, Error> {
+        let invalid = |message: String| Error::new(SqlState::INVALID_ARGUMENT, message);
+        let has_tls = address.starts_with("https://") || options.asks_for_tls();
+        let bare = ["http://", "https://"].iter().find_map(|it| address.strip_prefix(it)).unwrap_or(address);
+        let bare = bare.trim_end_matches('/');
+        let uri = format!("{}://{bare}", if has_tls { "https" } else { "http" }).parse::<Uri>().ok();
         let Some(uri) = uri.filter(|uri| uri.port().is_some() && !bare.contains(['/', '@', '?', '#'])) else {
-            return Err(Error::new(SqlState::INVALID_ARGUMENT, format!("{address:?} is not of the form HOST:PORT")));
+            return Err(invalid(format!("{address:?} is not of the form HOST:PORT")));
         };
-        let endpoint = Endpoint::from(uri)
+        let mut endpoint = Endpoint::from(uri.clone())
             .tcp_nodelay(true)
             .http2_keep_alive_interval(PING_AFTER)
             .keep_alive_timeout(PING_TIMEOUT);
-        Ok(Self { address: bare.to_owned(), endpoint })
+        if has_tls {
+            let secured = endpoint.tls_config(options.tls(uri.host().unwrap_or_default().trim_matches(['[', ']'])));
+            endpoint = secured.map_err(|error| invalid(format!("cannot set up TLS: {}", root_cause(&error))))?;
+        }
+        let authorization = options.token.as_ref().map(|token| format!("Bearer {token}").parse::<AsciiMetadataValue>());
+        let mut authorization =
+            authorization.transpose().map_err(|_| invalid("the token has a control character".to_owned()))?;
+        authorization.iter_mut().for_each(|value| value.set_sensitive(true));
+        Ok(Self { address: bare.to_owned(), endpoint, authorization })
     }
 }
 
@@ -59,9 +67,12 @@ impl<A: Api> Connector<A> for GrpcConnector {
     async fn connect(
         &self,
         frames: mpsc::Receiver<A::RequestFrame>,
-    ) -> Result<BoxStream<'static, Result<A::ResponseFrame, String>>, String> {
-        let channel = connect_freshly(|| self.endpoint.connect()).await.map_err(|error| root_cause(&error))?;
-        let responses = A::open_stream(channel, in_bursts(frames)).await.map_err(|status| describe(&status))?;
+    ) -> Result<BoxStream<'static, Result<A::ResponseFrame, String>>, Error> {
+        let channel = connect_freshly(|| self.endpoint.connect()).await;
+        let channel = channel.map_err(|error| Error::new(SqlState::UNREACHABLE, root_cause(&error)))?;
+        let mut request = tonic::Request::new(in_bursts(frames));
+        self.authorization.clone().map(|value| request.metadata_mut().insert("authorization", value));
+        let responses = A::open_stream(channel, request).await.map_err(|status| refusal(&status))?;
         Ok(responses.map_err(|status| describe(&status)).boxed())
     }
 }
@@ -87,10 +98,20 @@ pub(crate) fn in_bursts<T>(frames: mpsc::Receiver<T>) -> impl Stream<Item = T> {
     })
 }
 
+fn refusal(status: &tonic::Status) -> Error {
+    let (is_from_server, cause) = (std::error::Error::source(status).is_none(), describe(status));
+    match status.code() {
+        Code::Unauthenticated if is_from_server => Error::new(SqlState::NOT_AUTHENTICATED, cause),
+        Code::ResourceExhausted if is_from_server => Error::new(SqlState::LIMIT_EXCEEDED, cause).retryable(true),
+        _ if is_from_server => Error::new(SqlState::UNREACHABLE, cause),
+        _ => Error::new(SqlState::UNREACHABLE, format!("{cause}; does it want TLS, or a client certificate?")),
+    }
+}
+
 fn describe(status: &tonic::Status) -> String {
     match std::error::Error::source(status) {
         Some(source) => root_cause(source),
-        None if status.code() == tonic::Code::Unimplemented => {
+        None if status.code() == Code::Unimplemented => {
             "it is another kind of server; is a node taken for a coordinator, or the other way round?".to_owned()
         }
         None => status.message().to_owned(),
@@ -103,19 +124,6 @@ fn root_cause(mut error: &dyn std::error::Error) -> String {
         error = source;
     }
     error.to_string()
-}
-
-/// Serves `routes` until `stop` is cancelled and the connections have drained.
-pub async fn listen(listener: TcpListener, routes: Routes, stop: CancellationToken) -> std::io::Result<()> {
-    let serving = Server::builder()
-        .http2_keepalive_interval(Some(PING_AFTER))
-        .http2_keepalive_timeout(Some(SERVER_PING_TIMEOUT))
-        .add_routes(routes)
-        .serve_with_incoming_shutdown(TcpIncoming::from(listener).with_nodelay(Some(true)), stop.cancelled());
-    tokio::select! {
-        result = serving => result.map_err(std::io::Error::other),
-        () = async { stop.cancelled().await; tokio::time::sleep(DRAIN_TIMEOUT).await } => Ok(()),
-    }
 }
 
 #[cfg(test)]

@@ -10,7 +10,7 @@ use tokio::sync::mpsc;
 use tokio::time::{Instant, timeout};
 use unanim_proto::{Error, SqlState};
 
-use crate::{Api, Call, Connection, Parts, QUEUED_FRAMES_MAX};
+use crate::{Api, Call, Connection, QUEUED_FRAMES_MAX};
 
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(2);
 
@@ -20,11 +20,11 @@ pub trait Connector<A: Api>: Send + Sync + 'static {
     /// The server, for messages.
     fn address(&self) -> &str;
 
-    /// Opens a stream that carries `frames` there, in order, and returns what comes back. Errors are for people.
+    /// Opens a stream that carries `frames` there, in order, and returns what comes back, or why that ended.
     async fn connect(
         &self,
         frames: mpsc::Receiver<A::RequestFrame>,
-    ) -> Result<BoxStream<'static, Result<A::ResponseFrame, String>>, String>;
+    ) -> Result<BoxStream<'static, Result<A::ResponseFrame, String>>, Error>;
 }
 
 /// How a call failed. The difference matters for a commit.
@@ -65,7 +65,8 @@ impl From<CallError> for Error {
 /// A server, and the stream to it, which is opened again when it is needed and broken.
 pub struct Link<A: Api> {
     connector: Box<dyn Connector<A>>,
-    current: Mutex<Option<Arc<Connection<A>>>>,
+    /// With its number.
+    current: Mutex<Option<(u64, Arc<Connection<A>>)>>,
     /// Held while connecting. It keeps when and why the last attempt failed.
     attempt: tokio::sync::Mutex<Option<(Instant, Error)>>,
 }
@@ -84,13 +85,19 @@ impl<A: Api> Link<A> {
     }
 
     /// Passes the parts of the result on as they come, and takes them only as fast as that goes.
-    pub async fn relay<C: Call<Api = A>>(&self, request: C, parts: &Parts) -> Result<C::Response, CallError> {
+    #[cfg(feature = "server")]
+    pub async fn relay<C: Call<Api = A>>(&self, request: C, parts: &crate::Parts) -> Result<C::Response, CallError> {
         self.connection().await.map_err(CallError::NotSent)?.start(request).await?.relay(parts).await
     }
 
     /// The open stream, if there is one.
     pub fn connected(&self) -> Option<Arc<Connection<A>>> {
-        self.current.lock().clone().filter(|connection| connection.is_open())
+        self.current.lock().clone().map(|(_, connection)| connection).filter(|connection| connection.is_open())
+    }
+
+    /// The number of the open stream, which no other has had.
+    pub fn contact(&self) -> Option<u64> {
+        self.current.lock().as_ref().filter(|(_, connection)| connection.is_open()).map(|(number, _)| *number)
     }
 
     /// The open stream, or a new one.
@@ -115,13 +122,17 @@ impl<A: Api> Link<A> {
         let began = Instant::now();
         let (sender, frames) = mpsc::channel(QUEUED_FRAMES_MAX);
         let connecting = timeout(CONNECT_TIMEOUT, self.connector.connect(frames));
-        match connecting.await.unwrap_or_else(|_| Err(format!("no answer in {CONNECT_TIMEOUT:?}"))) {
+        let late = |_| Err(Error::new(SqlState::UNREACHABLE, format!("no answer in {CONNECT_TIMEOUT:?}")));
+        match connecting.await.unwrap_or_else(late) {
             Ok(responses) => {
                 let connection = Arc::new(Connection::new(self.address().to_owned(), sender, responses));
-                Ok(self.current.lock().insert(connection).clone())
+                let mut current = self.current.lock();
+                *current = Some((current.as_ref().map_or(0, |(number, _)| number + 1), connection.clone()));
+                Ok(connection)
             }
             Err(cause) => {
-                let error = Error::new(SqlState::UNREACHABLE, format!("cannot reach {}: {cause}", self.address()));
+                let what = if cause.sqlstate() == SqlState::UNREACHABLE { "cannot reach" } else { "refused by" };
+                let error = cause.leading_to(cause.sqlstate(), &format!("{what} {}", self.address()));
                 Err(attempt.insert((began, error)).1.clone())
             }
         }

@@ -59,7 +59,8 @@ impl Relay {
         let listener = runtime.block_on(TcpListener::bind("127.0.0.1:0")).unwrap();
         let (address, gates) = (listener.local_addr().unwrap().to_string(), watch::Sender::default());
         let routes = Routes::new(NodeServiceServer::new(Front { node: node.to_owned(), gates: gates.clone() }));
-        runtime.spawn(unanim_rpc::listen(listener, routes, CancellationToken::new()));
+        let site = unanim_rpc::Site { service: "relay", grpc: routes, web: Default::default() };
+        runtime.spawn(unanim_rpc::listen(listener, Default::default(), site, CancellationToken::new()));
         Self { address, gates, _runtime: runtime }
     }
 

@@ -6,6 +6,8 @@ use std::os::unix::fs::FileExt;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
+use futures_util::Stream;
+use futures_util::stream::unfold;
 use tokio::sync::oneshot;
 
 use crate::Error;
@@ -38,6 +40,11 @@ pub trait Disk: Send + Sync + 'static {
 
     /// Runs a job where it may block.
     fn spawn(&self, job: Box<dyn FnOnce() + Send>);
+
+    /// The folder in which a copy of this one's log is kept.
+    fn archive(&self) -> Option<Arc<dyn Disk>> {
+        None
+    }
 }
 
 pub trait File: Send + Sync + 'static {
@@ -70,24 +77,57 @@ pub async fn offload<T: Send + 'static>(disk: &dyn Disk, work: impl FnOnce() -> 
     }
 }
 
-/// A real folder, locked against other processes for as long as this value lives.
+/// The items of an iterator that blocks.
+pub fn offload_each<I>(disk: Arc<dyn Disk>, items: I) -> impl Stream<Item = I::Item> + Send
+where
+    I: Iterator<Item: Send> + Send + 'static,
+{
+    unfold((disk, items), async |(disk, mut items)| {
+        let (item, items) = offload(&*disk, move || (items.next(), items)).await;
+        Some((item?, (disk, items)))
+    })
+}
+
+/// A real folder.
 pub struct OsDisk {
     root: PathBuf,
-    _lock: fs::File,
+    is_writable: bool,
+    archive: Option<Arc<dyn Disk>>,
+    _lock: Option<fs::File>,
 }
 
 impl OsDisk {
-    /// Creates the folder if needed, and locks it.
+    /// Creates the folder if needed, and locks it against other processes for as long as this value lives.
     pub fn lock(root: &Path) -> Result<Self, Error> {
         let shown = || root.display().to_string();
         create_durably(root).map_err(Error::io("create data folder", shown))?;
         let lock = OpenOptions::new().create(true).truncate(false).write(true).open(root.join("lock"));
-        let lock = lock.map_err(Error::io("lock data folder", shown))?;
-        match lock.try_lock() {
-            Ok(()) => Ok(Self { root: root.to_owned(), _lock: lock }),
-            Err(TryLockError::WouldBlock) => Err(Error::InUse { path: shown() }),
-            Err(TryLockError::Error(cause)) => Err(Error::io("lock data folder", shown)(cause)),
-        }
+        let lock = take_lock(root, lock.map_err(Error::io("lock data folder", shown))?)?;
+        Ok(Self { is_writable: true, _lock: Some(lock), ..Self::read_only(root) })
+    }
+
+    /// Its files open for reading only, and a server may be using them.
+    pub fn read_only(root: &Path) -> Self {
+        Self { root: root.to_owned(), is_writable: false, archive: None, _lock: None }
+    }
+
+    /// [`Self::read_only`], but it keeps servers away, and fails if one is there.
+    pub fn still(root: &Path) -> Result<Self, Error> {
+        let lock = fs::File::open(root.join("lock")).ok().map(|lock| take_lock(root, lock)).transpose()?;
+        Ok(Self { _lock: lock, ..Self::read_only(root) })
+    }
+
+    pub fn with_archive(self, archive: Self) -> Self {
+        Self { archive: Some(Arc::new(archive)), ..self }
+    }
+}
+
+fn take_lock(root: &Path, lock: fs::File) -> Result<fs::File, Error> {
+    let shown = || root.display().to_string();
+    match lock.try_lock() {
+        Ok(()) => Ok(lock),
+        Err(TryLockError::WouldBlock) => Err(Error::InUse { path: shown() }),
+        Err(TryLockError::Error(cause)) => Err(Error::io("lock data folder", shown)(cause)),
     }
 }
 
@@ -101,7 +141,7 @@ fn create_durably(folder: &Path) -> io::Result<()> {
 
 impl Disk for OsDisk {
     fn open(&self, name: &str) -> io::Result<Arc<dyn File>> {
-        Ok(Arc::new(OpenOptions::new().read(true).write(true).open(self.root.join(name))?))
+        Ok(Arc::new(OpenOptions::new().read(true).write(self.is_writable).open(self.root.join(name))?))
     }
 
     fn create(&self, name: &str) -> io::Result<Arc<dyn File>> {
@@ -134,6 +174,10 @@ impl Disk for OsDisk {
 
     fn spawn(&self, job: Box<dyn FnOnce() + Send>) {
         tokio::task::spawn_blocking(job);
+    }
+
+    fn archive(&self) -> Option<Arc<dyn Disk>> {
+        self.archive.clone()
     }
 }
 

@@ -23,6 +23,9 @@ pub enum Error {
     #[error("data folder {path} belongs to a {found}, not to a {expected}")]
     WrongRole { path: String, found: Role, expected: Role },
 
+    #[error("{path} {problem}")]
+    Unfit { path: String, problem: String },
+
     #[error("the log is closed")]
     Closed,
 }

@@ -1,15 +1,17 @@
-//! The bytes of the manifest, the mark, a segment's header and a group. All numbers are little-endian.
+//! The bytes of the manifest, the history, the mark, a segment's header and a group. All numbers are little-endian.
 
 use std::fmt;
 
 use bytes::{Buf, BufMut};
 
 use crate::Lsn;
+use crate::history::{History, Run};
 
 /// Covers everything in a data folder, the records' content too.
 pub const VERSION: u32 = 1;
 
 const MANIFEST_MAGIC: &[u8; 8] = b"unanimMF";
+const HISTORY_MAGIC: &[u8; 8] = b"unanimHI";
 const MARK_MAGIC: &[u8; 8] = b"unanimSY";
 const SEGMENT_MAGIC: &[u8; 8] = b"unanimLG";
 
@@ -63,16 +65,37 @@ impl Manifest {
     pub fn decode(bytes: &[u8]) -> Result<Self, BadHeader> {
         let mut body = unframe(MANIFEST_MAGIC, bytes, 16 + 1 + 8 + 8)?;
         let identity = body.get_u128_le();
-        let role = match body.get_u8() {
-            1 => Role::Node,
-            2 => Role::Coordinator,
-            _ => return Err(BadHeader::Damaged),
-        };
+        let role = decode_role(body.get_u8())?;
         let (first_segment, last_segment) = (body.get_u64_le(), body.get_u64_le());
         if first_segment > last_segment {
             return Err(BadHeader::Damaged);
         }
         Ok(Self { identity, role, first_segment, last_segment })
+    }
+}
+
+fn decode_role(byte: u8) -> Result<Role, BadHeader> {
+    [Role::Node, Role::Coordinator].into_iter().find(|&role| role as u8 == byte).ok_or(BadHeader::Damaged)
+}
+
+impl History {
+    pub fn encode(&self) -> Vec<u8> {
+        frame(HISTORY_MAGIC, |out| {
+            out.put_u128_le(self.identity);
+            out.put_u8(self.role as u8);
+            for run in &self.runs {
+                out.put_u64_le(run.id);
+                out.put_u64_le(run.start);
+            }
+        })
+    }
+
+    pub fn decode(bytes: &[u8]) -> Result<Self, BadHeader> {
+        let runs = bytes.len().saturating_sub(8 + 4 + 16 + 1 + 4) / 16;
+        let mut body = unframe(HISTORY_MAGIC, bytes, 16 + 1 + 16 * runs)?;
+        let (identity, role) = (body.get_u128_le(), decode_role(body.get_u8())?);
+        let runs = (0..runs).map(|_| Run { id: body.get_u64_le(), start: body.get_u64_le() }).collect();
+        Ok(Self { identity, role, runs })
     }
 }
 

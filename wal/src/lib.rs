@@ -7,19 +7,29 @@
 //! whole. That is how an interrupted append, which is cut off, is told from damage, which is refused. A timer or a
 //! clean stop seals the last group by writing an empty one after it.
 //!
+//! Each opening starts a run in the log's `history`, by which a restored copy is told from the original. The `archive`
+//! keeps a copy of the log elsewhere, a [`Hold`] copies it for a backup, and [`LogFiles`] reads any of these.
+//!
 //! `docs/storage.md` has the byte layout. This crate is internal to unanim.
 
+mod archive;
+mod backup;
 mod disk;
 mod error;
+mod files;
 mod format;
+mod history;
 mod log;
 mod recovery;
 mod segments;
 
-pub use disk::{Disk, File, OsDisk, offload};
+pub use backup::{Hold, LogCopy, Piece};
+pub use disk::{Disk, File, OsDisk, offload, offload_each};
 pub use error::Error;
+pub use files::{Description, LogFiles, Summary};
 pub use format::Role;
-pub use log::Wal;
+pub use history::Landmark;
+pub use log::{Statistics, Wal};
 pub use recovery::{Options, Recovery};
 
 /// A position in the log: the number of records before it.

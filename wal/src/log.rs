@@ -6,10 +6,12 @@ use std::time::Duration;
 
 use parking_lot::Mutex;
 use tokio::sync::{Notify, oneshot};
-use tokio::time::{Instant, timeout_at};
+use tokio::time::{Instant, sleep, timeout_at};
 
-use crate::segments::Segments;
-use crate::{Error, Lsn, format, offload};
+use crate::archive::Archive;
+use crate::history::History;
+use crate::segments::{Extent, Segments};
+use crate::{Disk, Error, Hold, Landmark, Lsn, format, offload};
 
 /// How long a record that nobody forces waits for a sync to share.
 const SYNC_AFTER: Duration = Duration::from_millis(5);
@@ -17,13 +19,27 @@ const SYNC_AFTER: Duration = Duration::from_millis(5);
 /// How long the log is idle before its last group is sealed.
 const SEAL_AFTER: Duration = Duration::from_millis(100);
 
+const ARCHIVE_EVERY: Duration = Duration::from_millis(100);
+
 /// Dropping it stops the log at once, as a crash would. [`Wal::close`] is the clean way.
 pub struct Wal {
     shared: Arc<Shared>,
-    identity: u128,
 }
 
-struct Shared {
+#[derive(Debug, Clone, Default)]
+pub struct Statistics {
+    pub syncs: u64,
+    pub sync_time: Duration,
+    /// How many durable records the archive lacks, if there is one.
+    pub unarchived: Option<u64>,
+    /// Why the archive could not be written, until it can.
+    pub archive_failure: Option<Error>,
+}
+
+pub struct Shared {
+    pub disk: Arc<dyn Disk>,
+    pub history: History,
+    archive: Option<Arc<Mutex<Archive>>>,
     state: Mutex<State>,
     wake_writer: Notify,
 }
@@ -36,7 +52,15 @@ struct State {
     durable: Lsn,
     /// Somebody wants the log synced up to here without delay.
     forced: Lsn,
-    discard_before: Option<Lsn>,
+    extent: Extent,
+    /// The owner needs nothing before this.
+    needed_from: Lsn,
+    /// Nothing before this is kept, or soon will not be.
+    discarded: Lsn,
+    /// How far the archive has got.
+    archived: Option<Extent>,
+    holds: usize,
+    statistics: Statistics,
     closing: bool,
     /// Why the log takes nothing more. A sync that succeeds after one that failed would prove nothing.
     stopped: Option<Error>,
@@ -45,26 +69,57 @@ struct State {
 }
 
 impl Wal {
-    pub(crate) fn start(segments: Segments, end: Lsn) -> Self {
+    pub(crate) fn start(segments: Segments, history: History, archive: Option<Archive>, end: Lsn) -> Self {
         let state = State {
             group: format::empty_group(),
             group_start: end,
             end,
             durable: end,
             forced: end,
-            discard_before: None,
+            extent: segments.extent(end),
+            needed_from: 0,
+            discarded: segments.starts[0],
+            archived: archive.as_ref().map(|archive| archive.copied),
+            holds: 0,
+            statistics: Statistics::default(),
             closing: false,
             stopped: None,
             waiters: Vec::new(),
         };
-        let shared = Arc::new(Shared { state: Mutex::new(state), wake_writer: Notify::new() });
-        let identity = segments.manifest.identity;
+        let (disk, archive) = (segments.disk.clone(), archive.map(|archive| Arc::new(Mutex::new(archive))));
+        let shared = Arc::new(Shared { disk, history, archive, state: Mutex::new(state), wake_writer: Notify::new() });
         tokio::spawn(write_until_stopped(shared.clone(), segments));
-        Self { shared, identity }
+        if shared.archive.is_some() {
+            tokio::spawn(archive_until_stopped(shared.clone()));
+        }
+        Self { shared }
     }
 
     pub fn identity(&self) -> u128 {
-        self.identity
+        self.shared.history.identity
+    }
+
+    pub fn disk(&self) -> &Arc<dyn Disk> {
+        &self.shared.disk
+    }
+
+    /// That of `position`, or of the end of what is durable if that is earlier.
+    pub fn landmark(&self, position: Lsn) -> Landmark {
+        self.shared.history.landmark(position.min(self.shared.state.lock().durable))
+    }
+
+    /// False if this log has gone back to an older state since it gave that landmark.
+    pub fn has(&self, landmark: Landmark) -> bool {
+        landmark.position <= self.end() && self.shared.history.leads_to(landmark)
+    }
+
+    pub fn hold(&self) -> Hold {
+        Hold::new(self.shared.clone())
+    }
+
+    pub fn statistics(&self) -> Statistics {
+        let state = self.shared.state.lock();
+        Statistics { unarchived: state.archived.map(|it| state.durable - it.end), ..state.statistics.clone() }
     }
 
     /// Buffers a record of less than 4 GiB and returns the position after it. On a stopped log that position never
@@ -88,31 +143,12 @@ impl Wal {
 
     /// Makes the log durable up to `position` as soon as possible. After an error it may or may not be.
     pub async fn sync(&self, position: Lsn) -> Result<(), Error> {
-        {
-            let mut state = self.shared.state.lock();
-            if state.forced < position {
-                state.forced = position;
-                self.shared.wake_writer.notify_one();
-            }
-        }
-        self.durable(position).await
+        self.shared.sync(position).await
     }
 
     /// Waits for `position` to become durable, through somebody else's sync or the timer's.
     pub async fn durable(&self, position: Lsn) -> Result<(), Error> {
-        loop {
-            let changed = {
-                let mut state = self.shared.state.lock();
-                if position <= state.durable {
-                    return Ok(());
-                }
-                state.check()?;
-                let (sender, receiver) = oneshot::channel();
-                state.waiters.push((position, sender));
-                receiver
-            };
-            let _ = changed.await;
-        }
+        self.shared.durable(position).await
     }
 
     /// Fails if the log has stopped.
@@ -125,9 +161,9 @@ impl Wal {
         self.durable(Lsn::MAX).await.expect_err("no log gets that long")
     }
 
-    /// Lets the log remove the segments that lie wholly before `position`.
+    /// Lets the log remove the segments that lie wholly before `position`, once no archive or backup needs them.
     pub fn discard_before(&self, position: Lsn) {
-        self.shared.state.lock().discard_before = Some(position);
+        self.shared.state.lock().needed_from = position;
         self.shared.wake_writer.notify_one();
     }
 
@@ -136,7 +172,7 @@ impl Wal {
         self.shared.state.lock().closing = true;
         self.shared.wake_writer.notify_one();
         match self.stopped().await {
-            Error::Closed => Ok(()),
+            Error::Closed => self.shared.archive().await,
             error => Err(error),
         }
     }
@@ -149,7 +185,90 @@ impl Drop for Wal {
     }
 }
 
+impl Shared {
+    async fn sync(&self, position: Lsn) -> Result<(), Error> {
+        {
+            let mut state = self.state.lock();
+            if state.forced < position {
+                state.forced = position;
+                self.wake_writer.notify_one();
+            }
+        }
+        self.durable(position).await
+    }
+
+    async fn durable(&self, position: Lsn) -> Result<(), Error> {
+        loop {
+            let changed = {
+                let mut state = self.state.lock();
+                if position <= state.durable {
+                    return Ok(());
+                }
+                state.check()?;
+                let (sender, receiver) = oneshot::channel();
+                state.waiters.push((position, sender));
+                receiver
+            };
+            let _ = changed.await;
+        }
+    }
+
+    pub async fn sync_all(&self) -> Result<Extent, Error> {
+        let end = self.state.lock().end;
+        self.sync(end).await.map(|()| self.state.lock().extent)
+    }
+
+    /// Stops discarding until [`Self::release`], and returns how far that has got.
+    pub fn hold(&self) -> Lsn {
+        let mut state = self.state.lock();
+        state.holds += 1;
+        state.discarded
+    }
+
+    pub fn release(&self) {
+        self.state.lock().holds -= 1;
+        self.wake_writer.notify_one();
+    }
+
+    /// Brings the archive up to date.
+    async fn archive(self: &Arc<Self>) -> Result<(), Error> {
+        let (Some(archive), shared) = (self.archive.clone(), self.clone()) else { return Ok(()) };
+        let copying = move || {
+            let mut archive = archive.lock();
+            let durable = shared.state.lock().extent;
+            if archive.copied != durable {
+                archive.catch_up(durable)?;
+                shared.state.lock().archived = Some(durable);
+                shared.wake_writer.notify_one();
+            }
+            Ok(())
+        };
+        offload(&*self.disk, copying).await
+    }
+}
+
+/// A failure stops no commit. The log keeps its segments meanwhile, and so grows.
+async fn archive_until_stopped(shared: Arc<Shared>) {
+    while shared.state.lock().stopped.is_none() {
+        let failure = shared.archive().await.err();
+        match (mem::replace(&mut shared.state.lock().statistics.archive_failure, failure.clone()), failure) {
+            (None, Some(error)) => tracing::error!(%error, "cannot archive the log; trying again"),
+            (Some(_), None) => tracing::info!("the archive has caught up"),
+            _ => {}
+        }
+        sleep(ARCHIVE_EVERY).await;
+    }
+}
+
 impl State {
+    /// The position before which segments can go, if that has moved.
+    fn take_discard(&mut self) -> Option<Lsn> {
+        let before = self
+            .archived
+            .map_or(self.needed_from, |archived| self.needed_from.min(archived.last.start.saturating_sub(1)));
+        (self.holds == 0 && before > self.discarded).then(|| self.discarded = before).map(|()| before)
+    }
+
     fn check(&self) -> Result<(), Error> {
         self.stopped.clone().map_or(Ok(()), Err)
     }
@@ -174,6 +293,7 @@ async fn write_until_stopped(shared: Arc<Shared>, mut segments: Segments) {
             Step::Write { start, end, .. } => Some(start..end),
             Step::Discard { .. } => None,
         };
+        let began = Instant::now();
         let result;
         (result, segments) = offload(&*disk, move || {
             let result = match step {
@@ -192,7 +312,9 @@ async fn write_until_stopped(shared: Arc<Shared>, mut segments: Segments) {
             }
             (Ok(()), Some(written)) => {
                 sealed = written.is_empty();
-                state.durable = written.end;
+                (state.durable, state.extent) = (written.end, segments.extent(written.end));
+                state.statistics.syncs += 1;
+                state.statistics.sync_time += began.elapsed();
                 state.waiters.retain(|(position, _)| *position > written.end);
             }
             (Ok(()), None) => {}
@@ -208,7 +330,7 @@ async fn next_step(shared: &Shared, sealed: bool) -> Option<Step> {
         let deadline = {
             let mut state = shared.state.lock();
             state.check().ok()?;
-            if let Some(before) = state.discard_before.take() {
+            if let Some(before) = state.take_discard() {
                 return Some(Step::Discard { before });
             }
             let deadline = if state.end > state.group_start {

@@ -9,7 +9,7 @@ use crate::{Disk, Error, File, Lsn};
 pub const FOLDER: &str = "wal";
 pub const MANIFEST: &str = "manifest";
 pub const MARK: &str = "synced";
-const MANIFEST_DRAFT: &str = "manifest.new";
+pub const HISTORY: &str = "history";
 
 /// The commits whose group makes the file grow wait for these too.
 const ZEROS_MAX: u64 = 256 << 10;
@@ -51,7 +51,20 @@ impl Tail {
     }
 }
 
+/// How far the log is durable.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub struct Extent {
+    pub last: SegmentHeader,
+    /// The bytes of that segment.
+    pub size: u64,
+    pub end: Lsn,
+}
+
 impl Segments {
+    pub fn extent(&self, end: Lsn) -> Extent {
+        Extent { last: self.tail.header, size: self.tail.size, end }
+    }
+
     /// Writes and syncs a group whose first record is at `start`.
     pub fn append(&mut self, start: Lsn, group: &mut [u8]) -> Result<(), Error> {
         if self.tail.size >= self.segment_bytes {
@@ -114,9 +127,15 @@ pub fn create_segment(disk: &dyn Disk, header: SegmentHeader) -> Result<Tail, Er
 }
 
 pub fn write_manifest(disk: &dyn Disk, manifest: &Manifest) -> Result<(), Error> {
-    write_file(disk, MANIFEST_DRAFT, &manifest.encode())?;
-    disk.rename(MANIFEST_DRAFT, MANIFEST).map_err(Error::io("replace", || disk.path(MANIFEST)))?;
-    sync_folder(disk, "")
+    replace_file(disk, MANIFEST, &manifest.encode())
+}
+
+/// A crash leaves the old content or the new.
+pub fn replace_file(disk: &dyn Disk, name: &str, content: &[u8]) -> Result<(), Error> {
+    let draft = format!("{name}.new");
+    write_file(disk, &draft, content)?;
+    disk.rename(&draft, name).map_err(Error::io("replace", || disk.path(name)))?;
+    sync_folder(disk, name.rsplit_once('/').map_or("", |(folder, _)| folder))
 }
 
 pub fn write_file(disk: &dyn Disk, name: &str, content: &[u8]) -> Result<Arc<dyn File>, Error> {

@@ -4,10 +4,11 @@ use std::sync::atomic::{AtomicU64, Ordering};
 use async_trait::async_trait;
 use rustix::process::{Signal, getpid, kill_process};
 use unanim_coordinator::{
-    Decision, DecisionLog, Lineage, LocalLog, Mixed, Protocol, Recorded, ResourceName, Roster, TransactionId,
+    Decision, DecisionLog, Lineage, LocalLog, Mixed, Protocol, Recorded, ResourceName, Roster, Standing, TransactionId,
 };
 use unanim_host::Timestamp;
 use unanim_proto::Error;
+use unanim_wal::Wal;
 
 /// The real decision log, in a process that gets SIGKILL between one decision and its phase two. That moment lasts
 /// microseconds, so it cannot be hit from outside.
@@ -75,6 +76,30 @@ impl DecisionLog for DyingLog {
 
     async fn clear_mixed(&self, id: TransactionId) -> Result<(), Error> {
         self.log.clear_mixed(id).await
+    }
+
+    fn standing(&self, resource: &ResourceName) -> Option<Standing> {
+        self.log.standing(resource)
+    }
+
+    async fn save_standing(&self, resource: &ResourceName, standing: &Standing) -> Result<(), Error> {
+        self.log.save_standing(resource, standing).await
+    }
+
+    async fn mark_restored(&self, incarnation: u64) -> Result<(), Error> {
+        self.log.mark_restored(incarnation).await
+    }
+
+    fn is_restored(&self) -> bool {
+        self.log.is_restored()
+    }
+
+    async fn accept_restore(&self) -> Result<(), Error> {
+        self.log.accept_restore().await
+    }
+
+    fn wal(&self) -> &Wal {
+        self.log.wal()
     }
 
     async fn failed(&self) -> Error {

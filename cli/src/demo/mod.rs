@@ -9,12 +9,14 @@ use std::time::Duration;
 
 use anyhow::{Result, bail, ensure};
 use unanim_client::{Client, Error, Outcome, Protocol, TransactionOptions, Value};
+use unanim_proto::v1;
 
 pub use self::dying_log::DyingLog;
 use self::process::{Process, eventually};
+use crate::args::Remote;
 use crate::shell::{Printer, SessionShell};
+use crate::signals;
 use crate::text::say;
-use crate::{signals, status};
 
 const NODES: [&str; 2] = ["east", "west"];
 const ADD: &str = "UPDATE accounts SET balance = balance + $1 WHERE id = 1";
@@ -65,7 +67,7 @@ async fn play(scratch: &Path) -> Result<()> {
     say("\n5. Restart the coordinator, which reads its log and finishes the commit")?;
     let (coordinator, client) = start_coordinator(scratch, &flags).await?;
     let settled = eventually("recovery", async || {
-        let status = status::fetch(&coordinator.address, Default::default()).await?;
+        let status = Remote::open(&coordinator.address).call(v1::StatusRequest::default()).await?;
         Ok((status.committing == 0 && status.resources.iter().all(|it| it.reachable && it.in_doubt == 0))
             .then_some(status))
     });
@@ -120,7 +122,7 @@ async fn show_balances(client: &Client) -> Result<[i64; 2]> {
 
 /// Asks the node itself, since there is no coordinator to ask.
 async fn show_in_doubt(name: &str, node: &Process) -> Result<()> {
-    let mut session = SessionShell::connect(&node.address).await?;
+    let mut session = SessionShell::connect(&Remote::open(&node.address)).await?;
     let mut printer = Printer::default();
     session.execute("XA RECOVER", &mut printer, pending()).await?;
     let rows = std::mem::take(&mut printer.rows);

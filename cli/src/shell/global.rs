@@ -4,16 +4,38 @@ use unanim_client::{Client, Error, Isolation, Outcome, SqlState, Transaction, Tr
 use unanim_proto::v1;
 use unanim_sql::{Control, Modes};
 
-use super::{Printer, Reply};
+use super::{Printer, Reply, State};
+use crate::args::Remote;
 
 pub struct GlobalShell {
     client: Client,
-    default: String,
-    /// The names of the resources that speak MySQL's dialect.
-    mysql: Vec<String>,
+    pub resources: Resources,
     open: Option<Open>,
     /// Those of the last BEGIN, for `AND CHAIN`.
     modes: Modes,
+}
+
+#[derive(Clone, Default)]
+pub struct Resources {
+    pub names: Vec<String>,
+    pub default: String,
+    /// Those that speak MySQL's dialect.
+    mysql: Vec<String>,
+}
+
+impl Resources {
+    /// Whether a statement that starts like this goes to MySQL. Before its first word, the default decides.
+    pub fn is_for_mysql(&self, start: &[u8]) -> bool {
+        let named = start.trim_ascii_start().strip_prefix(b"@");
+        let name = named.and_then(|rest| rest.split(u8::is_ascii_whitespace).next()).unwrap_or(self.default.as_bytes());
+        self.mysql.iter().any(|it| it.as_bytes() == name)
+    }
+}
+
+/// The resource that a statement names with `@`, and the rest of it.
+pub fn addressed(statement: &str) -> Option<(&str, &str)> {
+    let named = statement.strip_prefix('@')?;
+    Some(named.split_once(char::is_whitespace).map_or((named, ""), |(name, rest)| (name, rest.trim_start())))
 }
 
 enum Open {
@@ -24,27 +46,20 @@ enum Open {
 }
 
 impl GlobalShell {
-    pub async fn connect(address: &str) -> Result<Self, Error> {
-        let resources =
-            crate::status::fetch(address, v1::StatusRequest { brief: true, thorough: false }).await?.resources;
-        Ok(Self {
-            client: Client::connect(address).await?,
-            mysql: resources.into_iter().filter(|it| it.url.starts_with("mysql:")).map(|it| it.name).collect(),
-            default: String::new(),
-            open: None,
-            modes: Modes::default(),
-        })
+    pub async fn connect(remote: &Remote) -> Result<Self, Error> {
+        let all = remote.call(v1::StatusRequest { brief: true, thorough: false }).await?.resources;
+        let names = all.iter().map(|it| it.name.clone()).collect();
+        let mysql = all.into_iter().filter(|it| it.url.starts_with("mysql:")).map(|it| it.name).collect();
+        let resources = Resources { names, default: String::new(), mysql };
+        Ok(Self { client: remote.client().await?, resources, open: None, modes: Modes::default() })
     }
 
-    /// Whether a statement that starts like this goes to MySQL. Before its first word, the default decides.
-    pub fn is_for_mysql(&self, start: &[u8]) -> bool {
-        let named = start.trim_ascii_start().strip_prefix(b"@");
-        let name = named.and_then(|rest| rest.split(u8::is_ascii_whitespace).next()).unwrap_or(self.default.as_bytes());
-        self.mysql.iter().any(|it| it.as_bytes() == name)
-    }
-
-    pub fn in_transaction(&self) -> bool {
-        self.open.is_some()
+    pub fn state(&self) -> State {
+        match self.open {
+            None => State::Idle,
+            Some(Open::Going(_)) => State::Open,
+            Some(Open::Failed(..)) => State::Failed,
+        }
     }
 
     pub async fn run(
@@ -71,8 +86,8 @@ impl GlobalShell {
         cancel: impl Future<Output = ()>,
     ) -> Result<Reply, Error> {
         let (first, rest) = statement.split_once(char::is_whitespace).unwrap_or((statement, ""));
-        if let Some(resource) = first.strip_prefix('@') {
-            return self.execute(resource, rest.trim_start(), printer, cancel).await;
+        if let Some((resource, sql)) = addressed(statement) {
+            return self.execute(resource, sql, printer, cancel).await;
         }
         if first.eq_ignore_ascii_case("USE") {
             return self.choose(rest.trim().trim_start_matches('@')).await;
@@ -112,7 +127,7 @@ impl GlobalShell {
                 };
                 self.going()?.rollback_to(&name).await.map(|()| Reply::Done)
             }
-            _ => self.execute(&self.default, statement, printer, cancel).await,
+            _ => self.execute(&self.resources.default, statement, printer, cancel).await,
         }
     }
 
@@ -158,13 +173,13 @@ impl GlobalShell {
 
     async fn choose(&mut self, resource: &str) -> Result<Reply, Error> {
         // If this fails, later statements must not go to the resource that the user meant to leave.
-        self.default.clear();
+        self.resources.default.clear();
         let known = self.client.resources().await?;
         if !known.iter().any(|name| name == resource) {
             let message = format!("there is no resource {resource:?}; the resources are {}", known.join(", "));
             return Err(Error::new(SqlState::UNDEFINED_OBJECT, message));
         }
-        self.default = resource.to_owned();
+        self.resources.default = resource.to_owned();
         Ok(Reply::Done)
     }
 

@@ -1,25 +1,53 @@
 //! `unanim sql`: reads statements, runs each as soon as it is complete, and prints its reply.
 
+mod editor;
 mod global;
+mod place;
 mod print;
 mod session;
 mod split;
 
+use std::fs::File;
 use std::future::pending;
-use std::io::{self, IsTerminal, Read, Write};
+use std::io::{self, IsTerminal};
+use std::path::Path;
 use std::process::ExitCode;
+use std::time::Instant;
 
-use anyhow::{Context, Result};
+use anyhow::{Context, Result, bail};
+use futures_util::FutureExt;
 use tokio::signal::unix::{Signal, SignalKind, signal};
 use tokio::sync::mpsc;
-use unanim_client::{Committed, Error};
+use tokio::task::block_in_place;
+use unanim_client::{Committed, Error, SqlState};
 
-use self::global::GlobalShell;
+use self::editor::{Editor, as_command};
+use self::global::{GlobalShell, Resources};
+use self::print::Format;
 pub use self::print::Printer;
 pub use self::session::SessionShell;
 pub use self::split::Splitter;
-use crate::args::Sql;
+use crate::args::{Remote, Sql};
+use crate::encoding::Chunks;
 use crate::text::complain;
+
+const HELP: [&str; 5] = [
+    "A statement ends with a semicolon. Put @NAME before it to pick a resource, or say USE NAME.",
+    "In the prompt, * is an open transaction and ! one that has failed. Ctrl-C cancels a statement.",
+    "\\csv     rows as CSV, or as a table again",
+    "\\timing  say how long each statement takes, or stop that",
+    "\\q       leave, as Ctrl-D does",
+];
+
+type Input = Box<dyn Iterator<Item = io::Result<Vec<u8>>> + Send>;
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum State {
+    Idle,
+    Open,
+    /// The open transaction can only roll back.
+    Failed,
+}
 
 /// What a statement comes to.
 pub enum Reply {
@@ -53,10 +81,11 @@ enum Target {
 }
 
 impl Target {
-    async fn connect(args: &Sql) -> Result<Self, Error> {
-        match &args.node {
-            Some(address) => SessionShell::connect(address).await.map(Self::Node),
-            None => GlobalShell::connect(&args.addr).await.map(Box::new).map(Self::Coordinator),
+    async fn connect(remote: &Remote, is_node: bool) -> Result<Self, Error> {
+        if is_node {
+            SessionShell::connect(remote).await.map(Self::Node)
+        } else {
+            GlobalShell::connect(remote).await.map(Box::new).map(Self::Coordinator)
         }
     }
 
@@ -75,117 +104,166 @@ impl Target {
     }
 
     fn is_for_mysql(&self, start: &[u8]) -> bool {
-        matches!(self, Self::Coordinator(shell) if shell.is_for_mysql(start))
+        matches!(self, Self::Coordinator(shell) if shell.resources.is_for_mysql(start))
     }
 
-    fn in_transaction(&self) -> bool {
+    fn resources(&self) -> Resources {
+        if let Self::Coordinator(shell) = self { shell.resources.clone() } else { Resources::default() }
+    }
+
+    fn state(&self) -> State {
         match self {
-            Self::Coordinator(shell) => shell.in_transaction(),
-            Self::Node(shell) => shell.in_transaction(),
+            Self::Coordinator(shell) => shell.state(),
+            Self::Node(shell) => shell.state(),
         }
     }
 }
 
 struct Shell {
     target: Target,
-    json: bool,
-    /// Whether a person is typing.
-    interactive: bool,
+    format: Format,
+    timing: bool,
+    /// Whether errors say on which line of the input they are.
+    numbers_lines: bool,
     stops_at_error: bool,
     interrupts: Signal,
 }
 
 pub async fn run(args: Sql) -> Result<ExitCode> {
-    let is_script = args.command.is_some() || args.file.is_some();
-    let interactive = !is_script && io::stdin().is_terminal();
-    let input: Box<dyn Read + Send> = match (&args.command, &args.file) {
-        (Some(sql), _) => Box::new(io::Cursor::new(sql.clone())),
-        (_, Some(path)) => {
-            Box::new(std::fs::File::open(path).with_context(|| format!("cannot read {}", path.display()))?)
-        }
-        _ => Box::new(io::stdin()),
+    let format = if args.json {
+        Format::Json
+    } else if args.csv {
+        Format::Csv
+    } else {
+        Format::Table
     };
-    let target = match Target::connect(&args).await {
+    let open = |path: &Path| File::open(path).with_context(|| format!("cannot read {}", path.display()));
+    let input: Option<Input> = match (&args.command, &args.file) {
+        (Some(sql), _) => Some(Box::new([Ok(sql.clone().into())].into_iter())),
+        (_, Some(path)) => Some(Box::new(Chunks::new(open(path)?))),
+        _ if io::stdin().is_terminal() => None,
+        _ => Some(Box::new(Chunks::new(io::stdin()))),
+    };
+    let remote = args.login.at(args.node.as_ref().unwrap_or(&args.addr))?;
+    let target = match Target::connect(&remote, args.node.is_some()).await {
         Ok(target) => target,
-        Err(error) if args.json => return Ok(Printer::new(true).finish(&error.into()).map(|()| ExitCode::FAILURE)?),
+        Err(error) if args.json => {
+            return Ok(Printer::new(format).finish(&error.into(), None).map(|()| ExitCode::FAILURE)?);
+        }
         Err(error) => return Err(error.into()),
     };
-    let stops_at_error = is_script || !(interactive || args.json);
-    let mut shell =
-        Shell { target, json: args.json, interactive, stops_at_error, interrupts: signal(SignalKind::interrupt())? };
+    if let Some(path) = args.file.as_deref().filter(|path| path.is_file() && !path.starts_with("/dev")) {
+        check_encoding(open(path)?, &target).with_context(|| format!("nothing of {} has run", path.display()))?;
+    }
+    let stops_at_error = args.command.is_some() || args.file.is_some() || (input.is_some() && !args.json);
+    let numbers_lines = input.is_some() && args.command.as_ref().is_none_or(|sql| sql.trim().contains('\n'));
+    let interrupts = signal(SignalKind::interrupt())?;
+    let mut shell = Shell { target, format, timing: args.timing, numbers_lines, stops_at_error, interrupts };
 
-    let finished = shell.run_all(read_in_background(input)).await;
-    if shell.target.in_transaction() {
+    let finished = match input {
+        Some(input) => shell.run_script(input).await,
+        None => shell.converse().await.map(|()| true),
+    };
+    if shell.target.state() != State::Idle {
         shell.target.run(Ok("ROLLBACK".to_owned()), &mut Printer::default(), pending()).await;
         complain("the open transaction was rolled back");
     }
     Ok(if finished? { ExitCode::SUCCESS } else { ExitCode::FAILURE })
 }
 
+/// So that a file in another encoding does not run half way. Comments may be in any.
+fn check_encoding(file: File, target: &Target) -> Result<()> {
+    let mut splitter = Splitter::default();
+    let check = |statement, line| match statement {
+        Some(Err::<_, Error>(error)) if error.sqlstate() == SqlState::INVALID_ENCODING => bail!("line {line}: {error}"),
+        _ => Ok(()),
+    };
+    for chunk in Chunks::new(file) {
+        for byte in chunk? {
+            check(splitter.push(byte, |start| target.is_for_mysql(start)), splitter.line())?;
+        }
+    }
+    check(splitter.finish(), splitter.line())
+}
+
 impl Shell {
     /// Returns whether it got to the end of the input.
-    async fn run_all(&mut self, mut chunks: mpsc::Receiver<io::Result<Vec<u8>>>) -> Result<bool> {
-        let mut splitter = Splitter::default();
+    async fn run_script(&mut self, input: Input) -> Result<bool> {
+        let ((sender, mut chunks), mut splitter) = (mpsc::channel(1), Splitter::default());
+        std::thread::spawn(move || input.into_iter().try_for_each(|chunk| sender.blocking_send(chunk)));
         loop {
-            self.prompt(splitter.is_started());
             let chunk = tokio::select! {
                 chunk = chunks.recv() => chunk.transpose().context("cannot read the statements")?,
-                _ = self.interrupts.recv() => {
-                    if !self.interactive {
-                        return Ok(false);
-                    }
-                    splitter = Splitter::default();
-                    complain("");
-                    continue;
-                }
+                _ = self.interrupts.recv() => return Ok(false),
             };
             let Some(chunk) = chunk else { break };
             for byte in chunk {
                 if let Some(statement) = splitter.push(byte, |start| self.target.is_for_mysql(start))
-                    && !self.run_one(statement).await?
+                    && !self.run_one(statement, splitter.line()).await?
+                    && self.stops_at_error
                 {
                     return Ok(false);
                 }
             }
         }
-        match splitter.finish() {
-            Some(statement) => Ok(self.run_one(statement).await?),
-            None => Ok(true),
-        }
+        let Some(statement) = splitter.finish() else { return Ok(true) };
+        Ok(self.run_one(statement, splitter.line()).await? || !self.stops_at_error)
     }
 
-    /// Returns whether to go on. SIGINT cancels the statement.
-    async fn run_one(&mut self, statement: Result<String, Error>) -> io::Result<bool> {
-        let mut interrupted = false;
-        let cancel = async { interrupted = self.interrupts.recv().await.is_some() };
-        let mut printer = Printer::new(self.json);
-        let reply = self.target.run(statement, &mut printer, cancel).await;
-        printer.finish(&reply)?;
-        Ok(!(self.stops_at_error && (interrupted || matches!(reply, Reply::Failed { .. }))))
-    }
-
-    fn prompt(&self, continues: bool) {
-        if self.interactive {
-            let state = if self.target.in_transaction() { "*" } else { "" };
-            let _ = write!(io::stderr(), "{}{state}> ", if continues { "   ..." } else { "unanim" });
-        }
-    }
-}
-
-fn read_in_background(mut input: Box<dyn Read + Send>) -> mpsc::Receiver<io::Result<Vec<u8>>> {
-    let (sender, chunks) = mpsc::channel(1);
-    std::thread::spawn(move || {
-        let mut buffer = vec![0; 64 << 10];
-        loop {
-            let chunk = match input.read(&mut buffer) {
-                Ok(0) => return,
-                Err(error) if error.kind() == io::ErrorKind::Interrupted => continue,
-                read => read.map(|length| buffer[..length].to_vec()),
-            };
-            if sender.blocking_send(chunk).is_err() {
-                return;
+    async fn converse(&mut self) -> Result<()> {
+        let mut editor = Editor::new()?;
+        complain("Statements end with a semicolon. \\? gives help.");
+        while let Some(text) = block_in_place(|| editor.read(&self.prompt(), self.target.resources()))? {
+            match as_command(&text) {
+                Some("q" | "quit" | "exit") => break,
+                Some("timing") => {
+                    self.timing = !self.timing;
+                    complain(if self.timing { "timing is on" } else { "timing is off" });
+                }
+                Some("csv") => self.format = if self.format == Format::Csv { Format::Table } else { Format::Csv },
+                Some(_) => HELP.into_iter().for_each(complain),
+                None => self.run_typed(&text).await?,
             }
         }
-    });
-    chunks
+        Ok(())
+    }
+
+    /// What was pasted together stops at its first error, as a script does.
+    async fn run_typed(&mut self, text: &str) -> io::Result<()> {
+        // One that came while nothing ran is not meant for these.
+        let _ = self.interrupts.recv().now_or_never();
+        let (mut splitter, mut has_failed) = (Splitter::default(), false);
+        for byte in text.bytes() {
+            let Some(statement) = splitter.push(byte, |start| self.target.is_for_mysql(start)) else { continue };
+            if has_failed {
+                complain("the statements after it have not run");
+                break;
+            }
+            has_failed = !self.run_one(statement, 1).await?;
+        }
+        Ok(())
+    }
+
+    /// Returns whether it succeeded, and was not interrupted. SIGINT cancels the statement.
+    async fn run_one(&mut self, statement: Result<String, Error>, line: usize) -> io::Result<bool> {
+        let (mut interrupted, began, text) = (false, Instant::now(), statement.clone().unwrap_or_default());
+        let cancel = async { interrupted = self.interrupts.recv().await.is_some() };
+        let mut printer = Printer::new(self.format);
+        let reply = self.target.run(statement, &mut printer, cancel).await;
+        printer.finish(&reply, self.timing.then(|| began.elapsed()))?;
+        let Reply::Failed { error, .. } = &reply else { return Ok(!interrupted) };
+        if self.format != Format::Json {
+            place::point(error, &text, self.numbers_lines.then_some(line)).into_iter().for_each(complain);
+        }
+        Ok(false)
+    }
+
+    fn prompt(&self) -> String {
+        let (name, state) = (self.target.resources().default, ["", "*", "!"][self.target.state() as usize]);
+        match &self.target {
+            Target::Node(_) => format!("node{state}> "),
+            Target::Coordinator(_) if name.is_empty() => format!("unanim{state}> "),
+            Target::Coordinator(_) => format!("unanim@{name}{state}> "),
+        }
+    }
 }

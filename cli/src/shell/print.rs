@@ -1,20 +1,30 @@
-//! Prints replies, as text or as one line of JSON each. A large result is printed as it comes.
+//! Prints replies, as text, as CSV or as one line of JSON each. A large result is printed as it comes.
 
-use std::io::{self, Write};
+use std::io::{self, IsTerminal, Write};
+use std::time::Duration;
 
+use comfy_table::CellAlignment;
 use serde_json::json;
 use unanim_client::{Error, Outcome, SqlState, Value};
 
 use super::Reply;
-use crate::text::{complain, say, table};
+use crate::text::{complain, printable, say, table};
 
 /// A result is printed whole up to about this size, and in pieces beyond it.
 const HELD_BYTES_MAX: usize = 4 << 20;
 
+#[derive(Clone, Copy, Default, PartialEq, Eq)]
+pub enum Format {
+    #[default]
+    Table,
+    Csv,
+    Json,
+}
+
 /// For one statement.
 #[derive(Default)]
 pub struct Printer {
-    json: bool,
+    format: Format,
     pub columns: Vec<String>,
     /// Those not yet printed.
     pub rows: Vec<Vec<Value>>,
@@ -23,8 +33,8 @@ pub struct Printer {
 }
 
 impl Printer {
-    pub fn new(json: bool) -> Self {
-        Self { json, ..Self::default() }
+    pub fn new(format: Format) -> Self {
+        Self { format, ..Self::default() }
     }
 
     pub fn add(&mut self, row: Vec<Value>) -> Result<(), Error> {
@@ -46,7 +56,7 @@ impl Printer {
     }
 
     fn print_rows(&mut self) -> io::Result<()> {
-        if self.json {
+        if self.format == Format::Json {
             let start = if self.printed == 0 {
                 format!("{{\"columns\":{},\"rows\":[", json!(self.columns))
             } else {
@@ -56,24 +66,43 @@ impl Printer {
             let rows: String =
                 rows.map(|(row, number)| format!("{}{row}", if number == 0 { "" } else { "," })).collect();
             io::stdout().write_all((start + &rows).as_bytes())?;
+        } else if self.format == Format::Csv {
+            let header = (self.printed == 0).then(|| self.columns.iter().map(|name| name.as_str().into()).collect());
+            let is_terminal = io::stdout().is_terminal();
+            let lines: String =
+                header.iter().chain(&self.rows).map(|row: &Vec<_>| csv_line(row, is_terminal)).collect();
+            io::stdout().write_all(lines.as_bytes())?;
         } else if self.printed == 0 || !self.rows.is_empty() {
-            say(table(&self.columns, &self.rows))?;
+            let mut table = table(&self.columns, &self.rows);
+            for (index, column) in table.column_iter_mut().enumerate() {
+                if self.rows.iter().filter_map(|row| row.get(index)).any(is_number) {
+                    column.set_cell_alignment(CellAlignment::Right);
+                }
+            }
+            say(table)?;
         }
         (self.printed, self.held_bytes) = (self.printed + self.rows.len() as u64, 0);
         self.rows.clear();
         Ok(())
     }
 
-    pub fn finish(mut self, reply: &Reply) -> io::Result<()> {
+    pub fn finish(mut self, reply: &Reply, took: Option<Duration>) -> io::Result<()> {
         let has_rows = matches!(reply, Reply::Ran { .. }) && !self.columns.is_empty();
-        if !self.json {
-            return if has_rows {
-                self.print_rows().and_then(|()| say(format_args!("({})", count(self.printed))))
-            } else {
-                print_text(reply)
-            };
+        let milliseconds = took.map(|took| took.as_secs_f64() * 1e3);
+        if self.format != Format::Json {
+            has_rows.then(|| self.print_rows()).transpose()?;
+            let summary = if has_rows { format!("({})", count(self.printed)) } else { summary(reply) };
+            match reply {
+                Reply::Failed { .. } => complain(summary),
+                // Only the rows are CSV.
+                _ if self.format == Format::Csv => io::stdout().flush().map(|()| complain(summary))?,
+                _ => say(summary)?,
+            }
+            milliseconds.inspect(|it| complain(format_args!("time: {it:.3} ms")));
+            return Ok(());
         }
         let mut line = json_reply(reply);
+        milliseconds.inspect(|it| line["ms"] = json!(it));
         if self.printed > 0 {
             // Whether it succeeded was not known when the line began, so that comes last.
             self.print_rows()?;
@@ -90,18 +119,31 @@ fn count(rows: u64) -> String {
     if rows == 1 { "1 row".to_owned() } else { format!("{rows} rows") }
 }
 
-fn print_text(reply: &Reply) -> io::Result<()> {
-    match reply {
-        Reply::Ran { affected: Some(affected) } => say(format_args!("{} affected", count(*affected))),
-        Reply::Ran { affected: None } | Reply::Done => say("OK"),
-        Reply::Begun { transaction } => say(format_args!("began {transaction}")),
-        Reply::Committed(it) if it.pending.is_empty() => say(format_args!("committed ({})", it.protocol)),
-        Reply::Committed(it) => say(format_args!("committed ({}), pending on {}", it.protocol, it.pending.join(", "))),
-        Reply::RolledBack { .. } => say("rolled back"),
-        Reply::Failed { error, .. } => {
-            complain(format_args!("error {}: {}", error.sqlstate(), error.message()));
-            Ok(())
+fn is_number(value: &Value) -> bool {
+    matches!(value, Value::Integer(_) | Value::Unsigned(_) | Value::Decimal(_) | Value::Real(_) | Value::Double(_))
+}
+
+/// As in PostgreSQL, NULL is nothing at all, and empty text is in quotes.
+fn csv_line(row: &[Value], is_terminal: bool) -> String {
+    let field = |value: &Value| match if is_terminal { printable(value) } else { value.to_string() } {
+        _ if matches!(value, Value::Null) => String::new(),
+        text if text.is_empty() || text.contains([',', '"', '\n', '\r']) => {
+            format!("\"{}\"", text.replace('"', "\"\""))
         }
+        text => text,
+    };
+    row.iter().map(field).collect::<Vec<_>>().join(",") + "\n"
+}
+
+fn summary(reply: &Reply) -> String {
+    match reply {
+        Reply::Ran { affected: Some(affected) } => format!("{} affected", count(*affected)),
+        Reply::Ran { affected: None } | Reply::Done => "OK".to_owned(),
+        Reply::Begun { transaction } => format!("began {transaction}"),
+        Reply::Committed(it) if it.pending.is_empty() => format!("committed ({})", it.protocol),
+        Reply::Committed(it) => format!("committed ({}), pending on {}", it.protocol, it.pending.join(", ")),
+        Reply::RolledBack { .. } => "rolled back".to_owned(),
+        Reply::Failed { error, .. } => format!("error {}: {}", error.sqlstate(), error.message()),
     }
 }
 
@@ -143,6 +185,9 @@ fn json_reply(reply: &Reply) -> serde_json::Value {
             }
             if let Some(code) = error.native_code() {
                 reply["error"]["native_code"] = json!(code);
+            }
+            if let Some(position) = error.position() {
+                reply["error"]["position"] = json!(position);
             }
             reply
         }

@@ -5,34 +5,42 @@ use std::sync::Arc;
 
 use futures_util::FutureExt;
 use unanim_proto::{Error, SqlState, v1};
-use unanim_rpc::{CallError, Connection, GrpcConnector, Link, NodeApi, Step};
+use unanim_rpc::{CallError, Connection, Link, NodeApi, Step};
 use unanim_sql::{Control, Xa};
 
-use super::{Printer, Reply};
+use super::{Printer, Reply, State};
+use crate::args::Remote;
 
 pub struct SessionShell {
     link: Link<NodeApi>,
     connection: Arc<Connection<NodeApi>>,
     in_transaction: bool,
+    /// Whether the last statement showed that the node has rolled the transaction back.
+    has_failed: bool,
     customized: bool,
     /// Whether the session was lost under a statement that may have committed or prepared its transaction.
     in_doubt: bool,
 }
 
 impl SessionShell {
-    pub async fn connect(address: &str) -> Result<Self, Error> {
-        let link = Link::new(GrpcConnector::new(address)?);
+    pub async fn connect(remote: &Remote) -> Result<Self, Error> {
+        let link = remote.link()?;
         Ok(Self {
             connection: link.connection().await?,
             link,
             in_transaction: false,
+            has_failed: false,
             customized: false,
             in_doubt: false,
         })
     }
 
-    pub fn in_transaction(&self) -> bool {
-        self.in_transaction && !self.in_doubt
+    pub fn state(&self) -> State {
+        match (self.in_transaction && !self.in_doubt, self.has_failed || !self.connection.is_open()) {
+            (false, _) => State::Idle,
+            (true, false) => State::Open,
+            (true, true) => State::Failed,
+        }
     }
 
     pub async fn execute(
@@ -52,8 +60,13 @@ impl SessionShell {
             Err(error) => return self.lost_under(sql, error),
         };
         (self.in_transaction, self.customized) = (response.in_transaction, response.customized);
-        if let Some(error) = response.error {
-            return Err(error.into());
+        let error = response.error.map(Error::from);
+        self.has_failed = error
+            .as_ref()
+            .map(Error::sqlstate)
+            .is_some_and(|it| it.ends_transaction() || it == SqlState::ROLLBACK_ONLY);
+        if let Some(error) = error {
+            return Err(error);
         }
         let result = response.result.unwrap_or_default();
         let affected = result.affected;

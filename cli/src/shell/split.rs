@@ -49,6 +49,9 @@ pub struct Splitter {
     too_long: bool,
     /// Known once the statement's first word has been read.
     is_mysql: Option<bool>,
+    /// How many lines have ended so far, and before the last statement.
+    lines: usize,
+    lines_before: usize,
 }
 
 fn is_word(byte: u8) -> bool {
@@ -61,8 +64,14 @@ impl Splitter {
         !self.text.trim_ascii().is_empty() || matches!(self.within, Within::BlockComment { .. })
     }
 
+    /// The line on which the last statement began, counting from 1.
+    pub fn line(&self) -> usize {
+        self.lines_before + 1
+    }
+
     /// Returns a statement if this byte ends one. `is_for_mysql` is asked with the text so far.
     pub fn push(&mut self, byte: u8, is_for_mysql: impl Fn(&[u8]) -> bool) -> Option<Result<String, Error>> {
+        self.lines += usize::from(byte == b'\n');
         if let Within::MaybeComment { from } = self.within {
             match (self.previous, byte) {
                 (b'*', b'M') => {}
@@ -175,7 +184,9 @@ impl Splitter {
 
     /// Returns what has been read since the last statement, unless it is blank.
     pub fn finish(&mut self) -> Option<Result<String, Error>> {
-        let Self { text, within, too_long, .. } = std::mem::take(self);
+        let Self { text, within, too_long, lines, .. } = std::mem::take(self);
+        let own_lines = text.trim_ascii_start().iter().filter(|&&byte| byte == b'\n').count();
+        (self.lines, self.lines_before) = (lines, lines - own_lines);
         if too_long {
             let message = format!("the statement is longer than {} MiB", STATEMENT_BYTES_MAX >> 20);
             return Some(Err(Error::new(SqlState::LIMIT_EXCEEDED, message)));
@@ -184,12 +195,8 @@ impl Splitter {
             return Some(Err(Error::new(SqlState::SYNTAX, "a comment is not closed")));
         }
         let text = Some(text.trim_ascii()).filter(|text| !text.is_empty())?;
-        // UTF-16 without a mark is full of zeros, and otherwise passes for UTF-8.
-        let text = std::str::from_utf8(text).ok().filter(|text| !text.contains('\0'));
-        Some(
-            text.map(str::to_owned)
-                .ok_or_else(|| Error::new(SqlState::INVALID_ENCODING, "the statement is not UTF-8 text")),
-        )
+        let invalid = |problem| Error::new(SqlState::INVALID_ENCODING, format!("cannot read the statement: {problem}"));
+        Some(crate::encoding::check(text).map(str::to_owned).map_err(invalid))
     }
 }
 

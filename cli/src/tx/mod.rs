@@ -9,46 +9,60 @@ use serde_json::{Value, json};
 use unanim_coordinator::TransactionId;
 use unanim_proto::v1::outcome_request::Of;
 use unanim_proto::{Outcome, v1};
-use unanim_rpc::{Call, GrpcConnector, Link};
 
-use crate::args::{Tx, TxAction, misuse, parse_id};
+use crate::args::{Remote, Tx, TxAction, misuse, parse_id};
 use crate::text::{complain, printable, say, table};
 
-pub async fn run(Tx { action, addr, json }: Tx) -> Result<()> {
+pub async fn run(Tx { action, addr, json, login }: Tx) -> Result<()> {
+    let coordinator = login.at(&addr)?;
     match action {
-        TxAction::List { node: None } => list(&addr, json).await,
-        TxAction::List { node: Some(node) } => node::list(&node, json).await,
-        TxAction::Show { id } => show(&addr, id, json).await,
+        TxAction::List { node: None } => list(&coordinator, json).await,
+        TxAction::List { node: Some(node) } => node::list(&login.at(&node)?, json).await,
+        TxAction::Show { id } => show(&coordinator, id, json).await,
         TxAction::Outcome { id, key } => {
             let of = id.map(|id| Of::Transaction(id.to_string())).or(key.map(Of::IdempotencyKey));
-            let answer = call(&addr, v1::OutcomeRequest { of }).await?;
+            let answer = coordinator.call(v1::OutcomeRequest { of }).await?;
             if !json && !answer.reason.is_empty() {
                 complain(&answer.reason);
             }
             report(json, outcome_json(&answer), &outcome(&answer))
         }
         TxAction::Rollback { id } => {
-            call(&addr, v1::AbortRequest { transaction: id.to_string() }).await.context(
+            coordinator.call(v1::AbortRequest { transaction: id.to_string() }).await.context(
                 "only an open transaction can be rolled back; for one in doubt, see `unanim tx resolve --help`",
             )?;
             report(json, json!({"transaction": id.to_string(), "outcome": "rolled_back"}), "rolled back")
         }
-        TxAction::Resolve { id, node, commit, .. } => node::force(&node, &id, commit, json).await,
-        TxAction::Forget { id, node: Some(node) } => node::forget(&node, &id, json).await,
+        TxAction::Abandon { id, resource } => {
+            coordinator.call(v1::AbandonRequest { transaction: id.to_string(), resource }).await?;
+            let text = "abandoned: the transaction is listed as mixed until `unanim tx forget`";
+            report(json, json!({"transaction": id.to_string(), "outcome": "mixed"}), text)
+        }
+        TxAction::Resolve { id, node: None, resource, commit, .. } => {
+            coordinator
+                .call(v1::ResolveRequest { resource: resource.unwrap_or_default(), branch: id.clone(), commit })
+                .await?;
+            report_forced(json, &id, commit)
+        }
+        TxAction::Resolve { id, node: Some(node), commit, .. } => {
+            node::force(&login.at(&node)?, &id, commit, json).await
+        }
+        TxAction::Forget { id, node: Some(node) } => node::forget(&login.at(&node)?, &id, json).await,
         TxAction::Forget { id, node: None } => {
             let transaction = parse_id(&id).unwrap_or_else(|problem| misuse(&problem)).to_string();
-            call(&addr, v1::ForgetRequest { transaction: transaction.clone() }).await?;
+            coordinator.call(v1::ForgetRequest { transaction: transaction.clone() }).await?;
             report(json, json!({"transaction": transaction, "forgotten": true}), "forgotten")
         }
     }
 }
 
-async fn call<C: Call>(address: &str, request: C) -> Result<C::Response, unanim_proto::Error> {
-    Ok(Link::<C::Api>::new(GrpcConnector::new(address)?).call(request).await?)
-}
-
 fn report(json: bool, value: Value, text: &str) -> Result<()> {
     Ok(if json { say(value) } else { say(text) }?)
+}
+
+fn report_forced(json: bool, id: &str, commit: bool) -> Result<()> {
+    let (state, done) = if commit { ("forced_commit", "committed") } else { ("forced_rollback", "rolled back") };
+    report(json, json!({"transaction": id, "state": state}), &format!("{done} there, by force"))
 }
 
 /// `TRANSACTION_STATE_IN_DOUBT` gives `in_doubt`.
@@ -80,7 +94,11 @@ fn state(status: &v1::TransactionStatus) -> String {
 }
 
 fn status_json(status: &v1::TransactionStatus) -> Value {
-    let branch = |it: &v1::BranchStatus| json!({"resource": it.resource, "state": branch_state(it.state())});
+    let branch = |it: &v1::BranchStatus| {
+        let timeline: Value = it.timeline.iter().map(|it| json!({"event": it.name, "age_us": it.age_us})).collect();
+        let statement = Some(&it.statement).filter(|sql| !sql.is_empty());
+        json!({"resource": it.resource, "state": branch_state(it.state()), "timeline": timeline, "statement": statement})
+    };
     json!({
         "transaction": status.transaction,
         "state": state(status),
@@ -109,8 +127,8 @@ fn print_statuses(transactions: &[v1::TransactionStatus], unreachable: &[String]
     Ok(())
 }
 
-async fn list(address: &str, json: bool) -> Result<()> {
-    let v1::ListResponse { transactions, unreachable } = call(address, v1::ListRequest {}).await?;
+async fn list(coordinator: &Remote, json: bool) -> Result<()> {
+    let v1::ListResponse { transactions, unreachable } = coordinator.call(v1::ListRequest {}).await?;
     if json {
         let transactions: Vec<_> = transactions.iter().map(status_json).collect();
         return Ok(say(json!({"transactions": transactions, "unreachable": unreachable}))?);
@@ -121,9 +139,9 @@ async fn list(address: &str, json: bool) -> Result<()> {
     print_statuses(&transactions, &unreachable)
 }
 
-async fn show(address: &str, id: TransactionId, json: bool) -> Result<()> {
-    let answer = call(address, v1::OutcomeRequest { of: Some(Of::Transaction(id.to_string())) }).await?;
-    let v1::ListResponse { mut transactions, unreachable } = call(address, v1::ListRequest {}).await?;
+async fn show(coordinator: &Remote, id: TransactionId, json: bool) -> Result<()> {
+    let answer = coordinator.call(v1::OutcomeRequest { of: Some(Of::Transaction(id.to_string())) }).await?;
+    let v1::ListResponse { mut transactions, unreachable } = coordinator.call(v1::ListRequest {}).await?;
     transactions.retain(|it| it.transaction == answer.transaction);
     let Value::Object(mut facts) = outcome_json(&answer) else { unreachable!("it is made as an object") };
     if json {
@@ -133,5 +151,13 @@ async fn show(address: &str, id: TransactionId, json: bool) -> Result<()> {
     for (name, value) in facts {
         say(printable(format_args!("{name}: {}", value.as_str().unwrap_or_default())))?;
     }
-    print_statuses(&transactions, &unreachable)
+    print_statuses(&transactions, &unreachable)?;
+    for branch in transactions.iter().flat_map(|it| &it.branches).filter(|it| !it.timeline.is_empty()) {
+        let event = |it: &v1::BranchEvent| format!("{} {:.1?} ago", it.name, Duration::from_micros(it.age_us));
+        say(format_args!("{}: {}", branch.resource, branch.timeline.iter().map(event).collect::<Vec<_>>().join(", ")))?;
+        if !branch.statement.is_empty() {
+            say(printable(format_args!("  {}", branch.statement)))?;
+        }
+    }
+    Ok(())
 }

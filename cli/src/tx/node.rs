@@ -5,7 +5,8 @@ use serde_json::json;
 use unanim_coordinator::TransactionId;
 use unanim_proto::{Xid, v1};
 
-use super::{branch_state, call, report};
+use super::{branch_state, report, report_forced};
+use crate::args::Remote;
 use crate::text::{say, table};
 
 struct Branch {
@@ -15,22 +16,22 @@ struct Branch {
     state: v1::BranchState,
 }
 
-async fn branches(node: &str) -> Result<Vec<Branch>> {
+async fn branches(node: &Remote) -> Result<Vec<Branch>> {
     let branch = |it: v1::RecoveredBranch| {
         let (state, xid) = (it.state(), Xid::from_message(it.xid)?);
         Ok(Branch { transaction: TransactionId::of_any_branch(&xid), xid, state })
     };
-    call(node, v1::XaRecoverRequest {}).await?.branches.into_iter().map(branch).collect()
+    node.call(v1::XaRecoverRequest::default()).await?.branches.into_iter().map(branch).collect()
 }
 
 /// A transaction has several branches on a node that is more than one of its resources.
-async fn branches_of(node: &str, id: &str, is_prepared: bool) -> Result<Vec<Xid>> {
+async fn branches_of(node: &Remote, id: &str, is_prepared: bool) -> Result<Vec<Xid>> {
     let transaction = id.parse::<TransactionId>().ok();
     let is_meant = |it: &Branch| it.xid.to_string() == id || (transaction.is_some() && it.transaction == transaction);
     let is_in_state = |it: &Branch| (it.state == v1::BranchState::Prepared) == is_prepared;
     let found: Vec<_> =
         branches(node).await?.into_iter().filter(is_meant).filter(is_in_state).map(|it| it.xid).collect();
-    let state = if is_prepared { "prepared" } else { "forced" };
+    let (state, node) = (if is_prepared { "prepared" } else { "forced" }, &node.address);
     ensure!(
         !found.is_empty(),
         "{node} has no {state} branch of {id}; `unanim tx list --node {node}` shows what it has"
@@ -38,7 +39,7 @@ async fn branches_of(node: &str, id: &str, is_prepared: bool) -> Result<Vec<Xid>
     Ok(found)
 }
 
-pub async fn list(node: &str, json: bool) -> Result<()> {
+pub async fn list(node: &Remote, json: bool) -> Result<()> {
     let branches = branches(node).await?;
     let facts = |it: &Branch| (it.transaction.map(|id| id.to_string()), branch_state(it.state), it.xid.to_string());
     let facts = branches.iter().map(facts);
@@ -54,17 +55,16 @@ pub async fn list(node: &str, json: bool) -> Result<()> {
     Ok(say(table(&["transaction", "state", "xid"], rows))?)
 }
 
-pub async fn force(node: &str, id: &str, commit: bool, json: bool) -> Result<()> {
+pub async fn force(node: &Remote, id: &str, commit: bool, json: bool) -> Result<()> {
     for xid in branches_of(node, id, true).await? {
-        call(node, v1::XaForceRequest { xid: Some(xid.into()), commit }).await?;
+        node.call(v1::XaForceRequest { xid: Some(xid.into()), commit }).await?;
     }
-    let (state, done) = if commit { ("forced_commit", "committed") } else { ("forced_rollback", "rolled back") };
-    report(json, json!({"transaction": id, "state": state}), &format!("{done} on this node, which remembers that"))
+    report_forced(json, id, commit)
 }
 
-pub async fn forget(node: &str, id: &str, json: bool) -> Result<()> {
+pub async fn forget(node: &Remote, id: &str, json: bool) -> Result<()> {
     for xid in branches_of(node, id, false).await? {
-        call(node, v1::XaForgetRequest { xid: Some(xid.into()) }).await?;
+        node.call(v1::XaForgetRequest { xid: Some(xid.into()) }).await?;
     }
     report(json, json!({"transaction": id, "forgotten": true}), "forgotten")
 }

@@ -136,7 +136,7 @@ impl Session {
                 let row = |message| v1::Row { values: vec![Value::Text(message).into()] };
                 let rows = or_exit(store.sent()).into_iter().map(row).collect();
                 let result = v1::StatementResult { columns: vec!["message".to_owned()], rows, affected: None };
-                Response::Autocommit(v1::AutocommitResponse { result: Some(result), clock: 0 })
+                Response::Autocommit(v1::AutocommitResponse { landmark: None, result: Some(result), clock: 0 })
             }
             _ => {
                 return Err(Error::new(

@@ -5,6 +5,7 @@
 //! long as their outcomes are retained, so that a lost index can be rebuilt.
 
 use std::collections::BTreeMap;
+use std::sync::atomic::{AtomicU64, Ordering};
 use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
@@ -17,9 +18,11 @@ use unanim_host::{Host, Timestamp};
 use unanim_proto::{Error, SqlState};
 use unanim_wal::{Disk, Lsn, Recovery, Role, Wal, offload};
 
-use super::record::{self, Contradicted, Decided, Event, Record};
+use super::record::{self, Contradicted, Decided, Event, Record, Seen};
 use super::state::State;
-use super::{Decision, DecisionLog, Ending, Entry, Mixed, OutcomeIndex, Recorded, Replayed, Retention, Roster};
+use super::{
+    Decision, DecisionLog, Ending, Entry, Mixed, OutcomeIndex, Recorded, Replayed, Retention, Roster, Standing,
+};
 use crate::protocol::Protocol;
 use crate::{Lineage, ResourceName, Result, TransactionId};
 
@@ -30,7 +33,7 @@ const LOG_ENDINGS_EVERY: u64 = 4;
 
 pub struct LocalLog {
     shared: Arc<Shared>,
-    lineage: Lineage,
+    incarnation: AtomicU64,
     /// A decision holds the one that its idempotency key hashes to, from looking for the key until it has written it.
     key_turns: [tokio::sync::Mutex<()>; 64],
     _indexer: AbortOnDropHandle<()>,
@@ -86,18 +89,10 @@ impl LocalLog {
             let pending = state.pending.values().cloned().collect();
             (Replayed { pending, clock: state.clock, roster: state.roster.clone() }, state.incarnation)
         };
-        let lineage = Lineage { identity: shared.wal.identity(), incarnation };
         let indexer = AbortOnDropHandle::new(tokio::spawn(shared.clone().keep_index(host, retention)));
-        Ok((
-            Self { shared, lineage, key_turns: std::array::from_fn(|_| Default::default()), _indexer: indexer },
-            replayed,
-        ))
-    }
-
-    /// Starts a new incarnation, which presumes nothing of the transactions before it, and closes the log.
-    pub async fn mark_restored(self, host: &dyn Host) -> Result<()> {
-        self.write(Event::Incarnation(host.random() as u64)).await?;
-        self.close().await
+        let key_turns = std::array::from_fn(|_| Default::default());
+        let log = Self { shared, incarnation: incarnation.into(), key_turns, _indexer: indexer };
+        log.write(Event::Opened(())).await.map(|()| (log, replayed))
     }
 
     fn append(&self, event: Event) -> Lsn {
@@ -205,7 +200,7 @@ impl Shared {
 #[async_trait]
 impl DecisionLog for LocalLog {
     fn lineage(&self) -> Lineage {
-        self.lineage
+        Lineage { identity: self.shared.wal.identity(), incarnation: self.incarnation.load(Ordering::SeqCst) }
     }
 
     async fn decide(&self, decision: Decision) -> Result<Option<TransactionId>> {
@@ -291,6 +286,33 @@ impl DecisionLog for LocalLog {
 
     async fn clear_mixed(&self, id: TransactionId) -> Result<()> {
         self.write(Event::Cleared(record::id_bytes(id))).await
+    }
+
+    fn standing(&self, resource: &ResourceName) -> Option<Standing> {
+        self.shared.state.lock().standings.get(resource).cloned()
+    }
+
+    async fn save_standing(&self, resource: &ResourceName, standing: &Standing) -> Result<()> {
+        self.write(Event::Seen(Seen::new(resource, standing))).await
+    }
+
+    async fn mark_restored(&self, incarnation: u64) -> Result<()> {
+        // At once, so that nothing more is presumed while the record is on its way.
+        let position = self.append(Event::Incarnation(incarnation));
+        self.incarnation.store(incarnation, Ordering::SeqCst);
+        self.sync(position).await
+    }
+
+    fn is_restored(&self) -> bool {
+        self.shared.state.lock().is_restored
+    }
+
+    async fn accept_restore(&self) -> Result<()> {
+        self.write(Event::RestoreAccepted(())).await
+    }
+
+    fn wal(&self) -> &Wal {
+        &self.shared.wal
     }
 
     async fn failed(&self) -> Error {

@@ -1,6 +1,7 @@
 //! Where decisions and outcomes are kept.
 
 mod index;
+mod inspect;
 mod local;
 mod record;
 mod state;
@@ -10,8 +11,10 @@ use std::collections::{BTreeMap, BTreeSet};
 use async_trait::async_trait;
 use unanim_host::Timestamp;
 use unanim_proto::Error;
+use unanim_wal::{Landmark, Wal};
 
 pub use self::index::{Entry, OutcomeIndex, SledIndex};
+pub use self::inspect::{decided_in, describe};
 pub use self::local::LocalLog;
 pub use self::state::Retention;
 use crate::protocol::{Protocol, Voter};
@@ -64,6 +67,15 @@ pub struct Roster {
     pub since: Timestamp,
 }
 
+/// The database that a resource is known to be, and how far it is known to have got.
+#[derive(Debug, Clone, Default, PartialEq, Eq)]
+pub struct Standing {
+    pub identity: Vec<u8>,
+    pub landmark: Landmark,
+    /// The incarnation of the log when it last gave the resource a stamp.
+    pub incarnation: u64,
+}
+
 /// What a decision log held when it was opened. All of it is durable.
 #[derive(Debug)]
 pub struct Replayed {
@@ -109,6 +121,21 @@ pub trait DecisionLog: Send + Sync + 'static {
 
     /// Takes a transaction off that list, durably. Its outcome stays mixed.
     async fn clear_mixed(&self, id: TransactionId) -> Result<()>;
+
+    fn standing(&self, resource: &ResourceName) -> Option<Standing>;
+
+    async fn save_standing(&self, resource: &ResourceName, standing: &Standing) -> Result<()>;
+
+    /// Starts a new incarnation, which presumes nothing of the transactions before it.
+    async fn mark_restored(&self, incarnation: u64) -> Result<()>;
+
+    /// Whether it has been restored, and no operator has accepted that yet.
+    fn is_restored(&self) -> bool;
+
+    async fn accept_restore(&self) -> Result<()>;
+
+    /// For its landmarks, its statistics and its backups.
+    fn wal(&self) -> &Wal;
 
     /// Completes if the log can take no more decisions.
     async fn failed(&self) -> Error;

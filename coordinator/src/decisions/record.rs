@@ -2,10 +2,10 @@
 
 use prost::{Message, Oneof};
 use unanim_host::Timestamp;
-use unanim_wal::Lsn;
+use unanim_wal::{Landmark, Lsn};
 use uuid::Uuid;
 
-use super::{Decision, Ending, Mixed, Roster};
+use super::{Decision, Ending, Mixed, Roster, Standing};
 use crate::protocol::{Protocol, Voter};
 use crate::{ResourceName, TransactionId};
 
@@ -14,7 +14,7 @@ type Result<T> = std::result::Result<T, String>;
 
 #[derive(Message)]
 pub struct Record {
-    #[prost(oneof = "Event", tags = "1, 2, 3, 4, 5, 6, 7, 8, 9")]
+    #[prost(oneof = "Event", tags = "1, 2, 3, 4, 5, 6, 7, 8, 9, 10, 11, 12")]
     pub event: Option<Event>,
 }
 
@@ -39,8 +39,16 @@ pub enum Event {
     /// The id of a mixed transaction that is no longer listed.
     #[prost(bytes, tag = "8")]
     Cleared(Vec<u8>),
+    /// The log was restored, and this is its new incarnation.
     #[prost(uint64, tag = "9")]
     Incarnation(u64),
+    #[prost(message, tag = "10")]
+    RestoreAccepted(()),
+    #[prost(message, tag = "11")]
+    Seen(Seen),
+    /// It gives each run a landmark of its own.
+    #[prost(message, tag = "12")]
+    Opened(()),
 }
 
 #[derive(Clone, Message)]
@@ -85,6 +93,19 @@ pub struct Members {
     since: Timestamp,
 }
 
+/// A [`Standing`].
+#[derive(Clone, Message)]
+pub struct Seen {
+    #[prost(message, required, tag = "1")]
+    resource: Branch,
+    #[prost(fixed64, tag = "2")]
+    run: u64,
+    #[prost(uint64, tag = "3")]
+    position: Lsn,
+    #[prost(uint64, tag = "4")]
+    incarnation: u64,
+}
+
 /// Branches that were forced against the decision.
 #[derive(Clone, Message)]
 pub struct Contradicted {
@@ -112,6 +133,10 @@ pub struct Checkpoint {
     pub mixed: Vec<Contradicted>,
     #[prost(uint64, tag = "6")]
     pub incarnation: u64,
+    #[prost(bool, tag = "7")]
+    pub is_restored: bool,
+    #[prost(message, repeated, tag = "8")]
+    pub standings: Vec<Seen>,
 }
 
 #[derive(Clone, Copy, Message)]
@@ -186,6 +211,19 @@ impl TryFrom<Members> for Roster {
     fn try_from(Members { members, since }: Members) -> Result<Self> {
         let member = |Branch { resource, identity }| Ok((resource_name(&resource)?, identity));
         Ok(Self { members: members.into_iter().map(member).collect::<Result<_>>()?, since })
+    }
+}
+
+impl Seen {
+    pub fn new(name: &ResourceName, standing: &Standing) -> Self {
+        let resource = Branch { resource: name.to_string(), identity: standing.identity.clone() };
+        let Landmark { run, position } = standing.landmark;
+        Self { resource, run, position, incarnation: standing.incarnation }
+    }
+
+    pub fn read(self) -> Result<(ResourceName, Standing)> {
+        let Self { resource: Branch { resource, identity }, run, position, incarnation } = self;
+        Ok((resource_name(&resource)?, Standing { identity, landmark: Landmark { run, position }, incarnation }))
     }
 }
 

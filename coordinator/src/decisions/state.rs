@@ -8,10 +8,10 @@ use prost::Message;
 use unanim_host::{Ceiling, Reservation, Timestamp};
 use unanim_wal::{Lsn, Wal};
 
-use super::record::{self, Checkpoint, Contradicted, Decided, Ended, Event, Mark, Record};
-use super::{Decision, Ending, Entry, Mixed, Roster};
-use crate::TransactionId;
+use super::record::{self, Checkpoint, Contradicted, Decided, Ended, Event, Mark, Record, Seen};
+use super::{Decision, Ending, Entry, Mixed, Roster, Standing};
 use crate::protocol::Protocol;
+use crate::{ResourceName, TransactionId};
 
 /// Outcomes are kept for a time or a count, whichever runs out first.
 #[derive(Debug, Clone, Copy)]
@@ -40,7 +40,9 @@ pub struct State {
     pub keys: BTreeMap<String, (TransactionId, Lsn)>,
     pub mixed: BTreeMap<TransactionId, Mixed>,
     pub roster: Roster,
+    pub standings: BTreeMap<ResourceName, Standing>,
     pub incarnation: u64,
+    pub is_restored: bool,
     pub clock: Timestamp,
     pub marks: Vec<Mark>,
     ceiling: Ceiling,
@@ -91,8 +93,22 @@ impl State {
             Event::Cleared(id) => drop(self.mixed.remove(&record::transaction_id(&id)?)),
             Event::Ceiling(ceiling) => self.clock = self.clock.max(ceiling),
             Event::Roster(members) => self.roster = members.try_into()?,
-            Event::Incarnation(incarnation) => self.incarnation = incarnation,
-            Event::Checkpoint(Checkpoint { pending, marks, clock, roster, mixed, incarnation }) => {
+            Event::Incarnation(incarnation) => (self.incarnation, self.is_restored) = (incarnation, true),
+            Event::RestoreAccepted(()) => self.is_restored = false,
+            Event::Seen(seen) => self.standings.extend([seen.read()?]),
+            Event::Opened(()) => {}
+            Event::Checkpoint(Checkpoint {
+                pending,
+                marks,
+                clock,
+                roster,
+                mixed,
+                incarnation,
+                is_restored,
+                standings,
+            }) => {
+                self.standings = standings.into_iter().map(Seen::read).collect::<Result<_, _>>()?;
+                self.is_restored = is_restored;
                 let pending = pending.into_iter().map(|it| Decision::try_from(it).map(|it| (it.id, it)));
                 self.pending = pending.collect::<Result<_, _>>()?;
                 self.mixed = mixed.into_iter().map(Contradicted::read).collect::<Result<_, _>>()?;
@@ -179,6 +195,8 @@ impl State {
             roster: (&self.roster).into(),
             mixed: self.mixed.iter().map(|(&id, mixed)| Contradicted::new(id, mixed)).collect(),
             incarnation: self.incarnation,
+            is_restored: self.is_restored,
+            standings: self.standings.iter().map(|(name, standing)| Seen::new(name, standing)).collect(),
         };
         append(wal, Event::Checkpoint(checkpoint));
         Some(self.marks[0].position)

@@ -24,6 +24,7 @@ const PHASE_TWO_WAIT: Duration = Duration::from_secs(3);
 
 impl Driver {
     pub(super) fn carry_out(&mut self, effect: Effect) {
+        self.observe_effect(&effect);
         let (coordinator, id) = (self.coordinator.clone(), self.id);
         match effect {
             Effect::Prepare(resource) => {
@@ -38,10 +39,13 @@ impl Driver {
                 let call = self.ask(&resource, move |to, xid| async move {
                     // Should we crash now, the roster must tell where to ask, and later changes to it must sort later.
                     coordinator.enrol(&name, &identity).await?;
+                    coordinator.pass_barrier().await;
                     let now = coordinator.clock.tick();
                     coordinator.log.cover(now).await?;
                     let range = now.max(*range.start())..=*range.end();
-                    let timestamp = to.commit_one_phase(xid, range, id.receipt()).await?;
+                    let answer = to.commit_one_phase(xid, range, id.receipt()).await;
+                    coordinator.note_commit_on(&name);
+                    let timestamp = answer?;
                     // It has committed, whatever its clock says.
                     let _ = coordinator.observe(timestamp);
                     Ok(timestamp)
@@ -50,7 +54,10 @@ impl Driver {
             }
             Effect::Decide(timestamp, voters) => {
                 let decision = Decision { id, timestamp, voters, idempotency_key: self.idempotency_key.take() };
-                self.expect(async move { Input::Decided(coordinator.log.decide(decision).await) });
+                self.expect(async move {
+                    coordinator.pass_barrier().await;
+                    Input::Decided(coordinator.log.decide(decision).await)
+                });
             }
             Effect::Deliver { voter, timestamp, after } => self.deliver(voter, timestamp, after),
             Effect::Wait => self.answer_by = Some(Instant::now() + PHASE_TWO_WAIT),
@@ -82,6 +89,7 @@ impl Driver {
     fn answer(&mut self, mut answer: Result<Success>) {
         self.update_entry(|owned| owned.is_answered = true);
         if matches!(answer, Err(_) | Ok(Success::RepeatOf(_))) {
+            self.observe_answer(&answer);
             self.refusal = Some(answer);
             return;
         }
@@ -89,13 +97,16 @@ impl Driver {
             let message = "committed, but somebody had rolled one of its branches back";
             answer = Err(Error::new(SqlState::XA_MIXED, message).with_outcome(Outcome::Mixed));
         }
+        self.observe_answer(&answer);
         self.commit.take().map(|client| client.send(answer));
     }
 
     fn deliver(&mut self, voter: Voter, timestamp: Timestamp, after: Option<Error>) {
         let (coordinator, id, is_retry) = (self.coordinator.clone(), self.id, after.is_some());
+        let mut is_abandoned = false;
         self.update_entry(|owned| {
             owned.stage = Stage::Committing;
+            is_abandoned = is_retry && owned.branch(&voter.resource).is_some_and(|branch| branch.is_abandoned);
             // Waiting alone will not mend it.
             if let Some(error) = after.filter(|error| error.sqlstate() != SqlState::UNREACHABLE)
                 && owned.problem.replace(error.clone()).is_none()
@@ -103,6 +114,10 @@ impl Driver {
                 tracing::error!(transaction = %id, %error, "a committed transaction cannot finish; trying again");
             }
         });
+        if is_abandoned {
+            coordinator.overdue.remove(id, &voter.resource);
+            return self.expect(std::future::ready(Input::Delivered(voter, Ok(()))));
+        }
         let mut delivery = Box::pin(async move {
             if is_retry {
                 Box::pin(sleep(RETRY_AFTER)).await;

@@ -1,6 +1,7 @@
 //! The task that owns one transaction. It feeds the state machine here, and carries out its effects in `effects`.
 
 mod effects;
+mod observer;
 
 use std::collections::{BTreeMap, VecDeque};
 use std::pin::{Pin, pin};
@@ -15,8 +16,9 @@ use tokio::time::{Instant, Sleep, sleep_until};
 use tokio_util::sync::CancellationToken;
 use unanim_host::Timestamp;
 use unanim_proto::{Error, Outcome, SqlState, Xid, v1};
-use unanim_rpc::Parts;
+use unanim_rpc::{Caller, Parts};
 
+pub use self::observer::Observer;
 use crate::participants::{Executed, Work};
 use crate::protocol::{Admitted, Input, PhaseTwo, Progress, Success, Transaction, Vote};
 use crate::{Coordinator, Decision, Participant, ResourceName, Result, TransactionId};
@@ -48,6 +50,7 @@ pub enum Step {
         statement: v1::Statement,
         parts: Parts,
         is_last_write: bool,
+        caller: Caller,
     },
     Savepoint(v1::SavepointAction, String),
     Enlist {
@@ -72,6 +75,7 @@ pub struct Driver {
     id: TransactionId,
     machine: Transaction,
     idempotency_key: Option<String>,
+    observer: Observer,
     /// Those of the databases that have branches.
     identities: BTreeMap<ResourceName, Vec<u8>>,
     calls: FuturesUnordered<BoxFuture<'static, Event>>,
@@ -92,6 +96,7 @@ impl Driver {
         id: TransactionId,
         machine: Transaction,
         idempotency_key: Option<String>,
+        observer: Observer,
     ) -> Self {
         let (identities, calls, waiting, running, commit, rollback, refusal) = Default::default();
         Self {
@@ -99,6 +104,7 @@ impl Driver {
             id,
             machine,
             idempotency_key,
+            observer,
             identities,
             calls,
             waiting,
@@ -116,11 +122,13 @@ impl Driver {
         id: TransactionId,
         options: v1::BranchOptions,
         idempotency_key: Option<String>,
+        observer: Observer,
         inbox: mpsc::UnboundedReceiver<Box<Command>>,
         client_gone: CancellationToken,
     ) -> impl Future<Output = ()> {
         let deadline = Instant::now() + coordinator.options.transaction_timeout;
-        let mut driver = Self::new(coordinator, id, Transaction::begin(idempotency_key.is_some()), idempotency_key);
+        let mut driver =
+            Self::new(coordinator, id, Transaction::begin(idempotency_key.is_some()), idempotency_key, observer);
         async move {
             let mut timer = pin!(sleep_until(deadline));
             driver.serve_client(inbox, client_gone, options, timer.as_mut()).await;
@@ -131,7 +139,7 @@ impl Driver {
     /// Finishes phase two of a decision from before a restart.
     pub async fn resume(coordinator: Arc<Coordinator>, decision: Decision) {
         let (machine, effects) = Transaction::resume(decision.timestamp, decision.voters);
-        let mut driver = Self::new(coordinator, decision.id, machine, None);
+        let mut driver = Self::new(coordinator, decision.id, machine, None, Observer::new(decision.id, None));
         effects.into_iter().for_each(|effect| driver.carry_out(effect));
         driver.finish(None).await;
         tracing::info!(transaction = %decision.id, "finished a commit from before the restart");
@@ -230,8 +238,8 @@ impl Driver {
 
     fn start(&mut self, step: Step, options: &mut v1::BranchOptions) -> Result<()> {
         match step {
-            Step::Execute { resource, statement, parts, is_last_write } => {
-                let resource = self.name(&resource);
+            Step::Execute { resource, statement, parts, is_last_write, caller } => {
+                let resource = self.coordinator.admit_statement(caller, &resource, &statement).cloned();
                 let Admitted { resource, starts_branch, is_alone, savepoints } =
                     self.machine.start_statement(resource)?;
                 if options.snapshot == 0 {
@@ -240,7 +248,8 @@ impl Driver {
                 let is_early = is_last_write && self.coordinator.resources[&resource].holds_readers();
                 let prepares = if is_early { self.machine.ask_early(&resource) } else { Vec::new() };
                 let (start, may_prepare) = (starts_branch.then_some(*options), !prepares.is_empty());
-                let work = Work { start, is_alone, savepoints, statement, may_prepare };
+                let traceparent = self.observe_statement(&resource, starts_branch, &statement.sql);
+                let work = Work { start, is_alone, savepoints, statement, may_prepare, traceparent };
                 self.execute(resource, starts_branch, async move |to, xid, now| {
                     to.execute(xid, work, parts, now).await
                 });
@@ -248,6 +257,7 @@ impl Driver {
             }
             Step::Enlist { resource, kind, script } => {
                 let (resource, options) = (self.machine.enlist(self.name(&resource), false)?, *options);
+                self.observe_statement(&resource, true, "");
                 self.execute(resource, true, async move |to, xid, _| {
                     let _ = script.send(to.enlist(xid, kind, options).await?);
                     Ok(enlisted(PhaseTwo::Awaited))
@@ -282,11 +292,11 @@ impl Driver {
         starts_branch: bool,
         call: impl FnOnce(Arc<dyn Participant>, Xid, Timestamp) -> F + Send + 'static,
     ) {
-        if starts_branch {
-            self.update_entry(|owned| owned.resources.push(resource.clone()));
-        }
         let (coordinator, name) = (self.coordinator.clone(), resource.clone());
         let call = self.ask(&resource, move |to, xid| async move {
+            if starts_branch && !coordinator.is_admitted(&name) {
+                Box::pin(coordinator.admit(&name)).await?;
+            }
             if starts_branch && coordinator.overdue.has_any(&name) {
                 Box::pin(coordinator.deliver_overdue(&name)).await?;
             }
@@ -316,6 +326,7 @@ impl Driver {
     }
 
     fn handle(&mut self, input: Input) {
+        self.observe_input(&input);
         self.machine.handle(input).into_iter().for_each(|effect| self.carry_out(effect));
     }
 }

@@ -12,7 +12,8 @@ use std::time::Duration;
 use async_trait::async_trait;
 use unanim_host::Timestamp;
 use unanim_proto::{Error, SqlState, Xid, v1};
-use unanim_rpc::{GrpcConnector, Parts};
+use unanim_rpc::{ConnectOptions, Exchange, GrpcConnector, Parts};
+use unanim_wal::Landmark;
 
 use self::database::{Database, Url};
 pub use self::node::NodeParticipant;
@@ -30,6 +31,8 @@ pub struct Work {
     pub statement: v1::Statement,
     /// Whether the branch may prepare right after it.
     pub may_prepare: bool,
+    /// The W3C trace context of the branch, if it has one.
+    pub traceparent: String,
 }
 
 /// A statement's result within a branch.
@@ -52,6 +55,16 @@ pub struct Scan {
     pub identity: Option<Vec<u8>>,
     pub clock: Timestamp,
     pub findings: Vec<v1::Finding>,
+}
+
+/// What a database says when it is shown the landmark that it once gave.
+pub struct Stamped {
+    pub identity: Vec<u8>,
+    pub has_gone_back: bool,
+    /// The stamp that it had from our log.
+    pub stamp: Option<Landmark>,
+    /// Its own, by now.
+    pub landmark: Landmark,
 }
 
 /// A branch's proof that it has committed, in a database that would not remember that by itself.
@@ -119,6 +132,31 @@ pub trait Participant: Send + Sync + 'static {
     /// Completes when contact is lost, after which the participant may have restarted.
     async fn lost(&self);
 
+    /// A number that changes after each loss of contact, or `None` while there is none.
+    fn contact(&self) -> Option<u64>;
+
+    /// Asks whether it still has `known`. If so it keeps `stamp`, a landmark of the log with the identity `log`.
+    /// `None` if it cannot tell.
+    async fn stamp(&self, log: u128, known: Landmark, stamp: Option<Landmark>) -> Result<Option<Stamped>>;
+
+    /// The latest that it has given since it last kept a stamp, if its other answers have landmarks too.
+    fn landmark(&self) -> Option<Landmark> {
+        None
+    }
+
+    /// Finishes a prepared branch that we have no decision for.
+    async fn force(&self, xid: Xid, commit: bool) -> Result<()>;
+
+    /// Starts a backup. `None` if it is not ours to back up.
+    async fn back_up(&self) -> Result<Option<Exchange<v1::NodeBackupRequest>>> {
+        Ok(None)
+    }
+
+    /// Whether a statement forces a branch, or changes or locks the whole server. A node sees to that itself.
+    fn needs_operator(&self, _sql: &str) -> bool {
+        false
+    }
+
     /// Whether a reader waits for the prepared rows that it meets. If not, it can miss a commit that is decided.
     fn holds_readers(&self) -> bool {
         true
@@ -154,13 +192,19 @@ fn cannot_enlist() -> Error {
 }
 
 /// The participant that a resource's URL names. It connects when first used.
-pub fn connect(name: &ResourceName, url: &str) -> Result<Arc<dyn Participant>> {
+pub fn connect(name: &ResourceName, url: &str, nodes: &ConnectOptions) -> Result<Arc<dyn Participant>> {
     let forms = "unanim://HOST:PORT, postgres://USER@HOST/DATABASE or mysql://USER@HOST/DATABASE";
     let (scheme, rest) = url.split_once("://").unwrap_or_default();
     // Also as JDBC and SQLAlchemy spell it.
     let scheme = scheme.trim_start_matches("jdbc:").split('+').next().unwrap_or_default().to_ascii_lowercase();
     match scheme.as_str() {
-        "unanim" if !rest.contains('@') => Ok(Arc::new(NodeParticipant::new(GrpcConnector::new(rest)?))),
+        "unanim" if !rest.contains('@') => {
+            let connector = match rest.strip_suffix("?plain") {
+                Some(address) => GrpcConnector::new(address),
+                None => GrpcConnector::with(rest, nodes),
+            };
+            Ok(Arc::new(NodeParticipant::new(connector?)))
+        }
         "postgres" | "postgresql" => Ok(Database::new::<postgres::Postgres>(name, Url::parse(rest)?)?),
         "mysql" | "mariadb" => Ok(Database::new::<mysql::Mysql>(name, Url::parse(rest)?)?),
         // A URL that we cannot use may hold a password anywhere, so at most its scheme is shown.

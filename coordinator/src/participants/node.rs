@@ -4,21 +4,40 @@ use std::ops::RangeInclusive;
 use std::time::Duration;
 
 use async_trait::async_trait;
+use parking_lot::Mutex;
 use unanim_host::Timestamp;
 use unanim_proto::{Error, SqlState, Xid, v1};
-use unanim_rpc::{CallError, Connector, Link, NodeApi, Parts};
+use unanim_rpc::{CallError, Connector, Exchange, Link, NodeApi, Parts};
+use unanim_wal::Landmark;
 
-use super::{Executed, Participant, Scan, Work};
+use super::{Executed, Participant, Scan, Stamped, Work};
 use crate::Result;
 use crate::protocol::{PhaseTwo, Vote};
 
 pub struct NodeParticipant {
     link: Link<NodeApi>,
+    latest: Mutex<Option<Landmark>>,
 }
 
 impl NodeParticipant {
     pub fn new(connector: impl Connector<NodeApi>) -> Self {
-        Self { link: Link::new(connector) }
+        Self { link: Link::new(connector), latest: Mutex::default() }
+    }
+
+    /// One of another run counts only once the node has kept a stamp, since it may have been restored in between.
+    fn note(&self, landmark: Option<v1::Landmark>) {
+        if let Some((latest, new)) = self.latest.lock().as_mut().zip(landmark)
+            && latest.run == new.run
+        {
+            latest.position = latest.position.max(new.position);
+        }
+    }
+
+    fn read_vote(&self, vote: v1::XaPrepareResponse) -> Vote {
+        let v1::XaPrepareResponse { read_only, timestamp, node, ceiling, landmark } = vote;
+        self.note(landmark);
+        let ceiling = if ceiling == 0 { Timestamp::MAX } else { ceiling };
+        if read_only { Vote::ReadOnly { timestamp, ceiling } } else { Vote::Prepared { timestamp, identity: node } }
     }
 }
 
@@ -39,16 +58,18 @@ impl Participant for NodeParticipant {
         let request =
             v1::AutocommitRequest { statement: Some(statement), clock, timeout_ms: timeout.as_millis() as u64 };
         let response = self.link.relay(request, &parts).await.map_err(failed)?;
+        self.note(response.landmark);
         Ok((response.result.unwrap_or_default(), response.clock))
     }
 
     async fn execute(&self, xid: Xid, work: Work, parts: Parts, clock: Timestamp) -> Result<Executed> {
-        let Work { start, savepoints, statement, may_prepare, .. } = work;
+        let Work { start, savepoints, statement, may_prepare, traceparent, .. } = work;
         let (xid, statement) = (Some(xid.into()), Some(statement));
-        let request = v1::XaExecuteRequest { xid, start, statement, clock, savepoints, may_prepare };
+        let request = v1::XaExecuteRequest { xid, start, statement, clock, savepoints, may_prepare, traceparent };
         let v1::XaExecuteResponse { result, wrote, node: identity, clock, vote } =
             self.link.relay(request, &parts).await.map_err(|error| branch_lost(error.into()))?;
-        let (result, vote) = (result.unwrap_or_default(), vote.filter(|_| may_prepare).map(read_vote));
+        let (result, vote) =
+            (result.unwrap_or_default(), vote.filter(|_| may_prepare).map(|vote| self.read_vote(vote)));
         Ok(Executed { result, wrote, identity, phase_two: PhaseTwo::Unnoticed, clock, vote })
     }
 
@@ -59,7 +80,7 @@ impl Participant for NodeParticipant {
 
     async fn prepare(&self, xid: Xid, clock: Timestamp) -> Result<Vote> {
         let request = v1::XaPrepareRequest { xid: Some(xid.into()), end: true, clock };
-        self.link.call(request).await.map(read_vote).map_err(|error| branch_lost(error.into()))
+        self.link.call(request).await.map(|vote| self.read_vote(vote)).map_err(|error| branch_lost(error.into()))
     }
 
     async fn commit_one_phase(
@@ -72,7 +93,9 @@ impl Participant for NodeParticipant {
         let (xid, (timestamp, ceiling)) = (Some(xid.into()), range.into_inner());
         let request =
             v1::XaCommitRequest { xid, one_phase: true, end: true, timestamp, node: Vec::new(), ceiling, receipt };
-        Ok(self.link.call(request).await.map_err(|error| branch_lost(error.for_commit()))?.timestamp)
+        let response = self.link.call(request).await.map_err(|error| branch_lost(error.for_commit()))?;
+        self.note(response.landmark);
+        Ok(response.timestamp)
     }
 
     async fn outcome(&self, xid: Xid, receipt: Vec<u8>, identity: &[u8]) -> Result<Option<Timestamp>> {
@@ -90,7 +113,7 @@ impl Participant for NodeParticipant {
         // A node lets go of a prepared branch of ours only when we say so. If it has none, we have said so before.
         let request =
             v1::XaCommitRequest { xid: Some(xid.into()), timestamp, node: identity.to_vec(), ..Default::default() };
-        finished(self.link.call(request).await.map(drop))
+        finished(self.link.call(request).await.map(|response| self.note(response.landmark)))
     }
 
     async fn rollback(&self, xid: Xid) -> Result<()> {
@@ -102,7 +125,9 @@ impl Participant for NodeParticipant {
     }
 
     async fn recover(&self) -> Result<Scan> {
-        let v1::XaRecoverResponse { branches, node, clock } = self.link.call(v1::XaRecoverRequest {}).await?;
+        let v1::XaRecoverResponse { branches, node, clock, landmark, .. } =
+            self.link.call(v1::XaRecoverRequest::default()).await?;
+        self.note(landmark);
         let branch = |it: v1::RecoveredBranch| Ok((Xid::from_message(it.xid.clone())?, it.state()));
         let branches = branches.into_iter().map(branch).collect::<Result<_>>()?;
         Ok(Scan { branches, identity: Some(node), clock, findings: Vec::new() })
@@ -116,16 +141,43 @@ impl Participant for NodeParticipant {
         Ok(self.link.call(v1::BreakWaitRequest { id, cycle }).await.map(drop)?)
     }
 
+    fn contact(&self) -> Option<u64> {
+        self.link.contact()
+    }
+
+    async fn stamp(&self, log: u128, known: Landmark, stamp: Option<Landmark>) -> Result<Option<Stamped>> {
+        let write = |Landmark { run, position }| v1::Landmark { run, position };
+        let read = |v1::Landmark { run, position }| Landmark { run, position };
+        let stamping =
+            v1::Stamping { log: log.to_be_bytes().into(), known: Some(write(known)), stamp: stamp.map(write) };
+        let answer = self.link.call(v1::XaRecoverRequest { stamping: Some(stamping) }).await?;
+        let Some(v1::Stamped { has_gone_back, stamp: earlier }) = answer.stamped else { return Ok(None) };
+        let landmark = answer.landmark.map(read).unwrap_or_default();
+        if stamp.is_some() && !has_gone_back {
+            *self.latest.lock() = Some(landmark);
+        }
+        Ok(Some(Stamped { identity: answer.node, has_gone_back, stamp: earlier.map(read), landmark }))
+    }
+
+    fn landmark(&self) -> Option<Landmark> {
+        *self.latest.lock()
+    }
+
+    async fn force(&self, xid: Xid, commit: bool) -> Result<()> {
+        Ok(self.link.call(v1::XaForceRequest { xid: Some(xid.into()), commit }).await.map(drop)?)
+    }
+
+    async fn back_up(&self) -> Result<Option<Exchange<v1::NodeBackupRequest>>> {
+        // A participant of another kind keeps no stamp, and may never answer a call that it does not know.
+        let Some(_) = self.stamp(0, Landmark::default(), None).await? else { return Ok(None) };
+        Ok(Some(self.link.connection().await?.start(v1::NodeBackupRequest {}).await?))
+    }
+
     async fn lost(&self) {
         if let Some(connection) = self.link.connected() {
             connection.closed().await;
         }
     }
-}
-
-fn read_vote(v1::XaPrepareResponse { read_only, timestamp, node, ceiling }: v1::XaPrepareResponse) -> Vote {
-    let ceiling = if ceiling == 0 { Timestamp::MAX } else { ceiling };
-    if read_only { Vote::ReadOnly { timestamp, ceiling } } else { Vote::Prepared { timestamp, identity: node } }
 }
 
 fn branch_lost(error: Error) -> Error {

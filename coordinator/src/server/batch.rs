@@ -6,7 +6,7 @@ use std::sync::Arc;
 use prost::Message;
 use tokio_util::sync::CancellationToken;
 use unanim_proto::{Error, Outcome, SqlState, v1};
-use unanim_rpc::{MESSAGE_BYTES_MAX, Parts};
+use unanim_rpc::{Caller, MESSAGE_BYTES_MAX, Parts};
 
 use crate::coordinator::Begun;
 use crate::driver::Step;
@@ -30,9 +30,11 @@ impl Coordinator {
     pub(super) async fn batch(
         self: Arc<Self>,
         request: v1::BatchRequest,
+        caller: Caller,
         cancel: CancellationToken,
     ) -> Result<v1::BatchResponse> {
         let reserved = Some(&request.transaction).filter(|id| !id.is_empty()).map(|id| id.parse()).transpose()?;
+        request.check_limits()?;
         let begun = self.begin(request.options.unwrap_or_default(), reserved, cancel.clone()).await;
         // An id that is not reserved may be that of an earlier call, which may have committed.
         let not_begun = |error: Error| {
@@ -44,19 +46,21 @@ impl Coordinator {
         };
         let (transaction, commit, mut results) = match begun.map_err(not_begun)? {
             Begun::RepeatOf(first) => (request.transaction, self.confirm(Success::RepeatOf(first)).await?, Vec::new()),
-            Begun::New { originator: token, .. } => match self.run_all(token, request.statements, &cancel).await {
-                Ok(results) => (token.id.to_string(), self.clone().commit(token)?.await?, results),
-                Err(error) => {
-                    if let Ok(rolled_back) = self.rollback(token) {
-                        rolled_back.await;
+            Begun::New { originator: token, .. } => {
+                match self.run_all(token, request.statements, caller, &cancel).await {
+                    Ok(results) => (token.id.to_string(), self.clone().commit(token)?.await?, results),
+                    Err(error) => {
+                        if let Ok(rolled_back) = self.rollback(token) {
+                            rolled_back.await;
+                        }
+                        if self.log.mixed().contains_key(&token.id) {
+                            let what = "rolled back, but one of its branches had committed";
+                            return Err(error.leading_to(SqlState::XA_MIXED, what).with_outcome(Outcome::Mixed));
+                        }
+                        return Err(error.rolled_back());
                     }
-                    if self.log.mixed().contains_key(&token.id) {
-                        let what = "rolled back, but one of its branches had committed";
-                        return Err(error.leading_to(SqlState::XA_MIXED, what).with_outcome(Outcome::Mixed));
-                    }
-                    return Err(error.rolled_back());
                 }
-            },
+            }
         };
         if !commit.repeat_of.is_empty() {
             results.clear();
@@ -69,6 +73,7 @@ impl Coordinator {
         self: &Arc<Self>,
         token: Token,
         statements: Vec<v1::BatchStatement>,
+        caller: Caller,
         cancel: &CancellationToken,
     ) -> Result<Vec<v1::StatementResult>> {
         let (mut results, mut bytes, count) = (Vec::new(), 0, statements.len());
@@ -76,7 +81,8 @@ impl Coordinator {
             let placed = |error: Error| error.leading_to(error.sqlstate(), &format!("statement {number}"));
             let (statement, parts) = (statement.unwrap_or_default(), Parts::collected());
             let is_last_write = number == count && expected_rows != Some(0) && is_change(&statement.sql);
-            let step = Step::Execute { resource: resource.clone(), statement, parts: parts.clone(), is_last_write };
+            let step =
+                Step::Execute { resource: resource.clone(), statement, parts: parts.clone(), is_last_write, caller };
             let mut result = self.clone().step(token, step, cancel.clone())?.await.map_err(placed)?;
             result.rows.splice(..0, parts.take_collected());
             expected_rows.map_or(Ok(()), |it| check_count(&result, it)).map_err(|error| placed(error.at(&resource)))?;

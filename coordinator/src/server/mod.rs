@@ -2,6 +2,7 @@
 
 mod batch;
 mod grpc;
+mod operator;
 mod transaction;
 
 use std::future::ready;
@@ -15,7 +16,7 @@ use unanim_proto::v1::call_request::Request;
 use unanim_proto::v1::call_response::Response;
 use unanim_proto::v1::outcome_request::Of;
 use unanim_proto::{Error, SqlState, v1};
-use unanim_rpc::{Answer, CoordinatorApi, Parts, Service};
+use unanim_rpc::{Answer, Caller, CoordinatorApi, Parts, Service};
 
 use crate::coordinator::Begun;
 use crate::driver::Step;
@@ -25,6 +26,7 @@ use crate::{Coordinator, Ending, Result};
 /// One caller of a coordinator.
 pub struct Connection {
     coordinator: Arc<Coordinator>,
+    caller: Caller,
     gone: CancellationToken,
     /// Absent for a unary call, whose transactions last until they time out.
     _cancel_on_drop: Option<DropGuard>,
@@ -36,17 +38,34 @@ impl Service for Connection {
     fn call(&self, request: Request, cancel: CancellationToken, parts: Parts) -> Answer<CoordinatorApi> {
         self.start_call(request, cancel, parts).unwrap_or_else(|error| ready(Err(error)).boxed())
     }
+
+    /// A statement that did not run must not be missing from a commit.
+    fn refuse(&self, request: Request, error: Error) -> Error {
+        let is_valid = |token| matches!(self.coordinator.registry.lock().role(token), Ok(Some(_)));
+        if let Request::Execute(v1::ExecuteRequest { token: Some(token), .. }) = request
+            && let Ok(token) = token.parse()
+            && is_valid(token)
+        {
+            let _ = self.coordinator.abort(token.id, error.clone());
+        }
+        error
+    }
 }
 
 impl Connection {
-    /// For a stream, which lasts until this is dropped.
+    /// For a stream from within the process.
     pub fn open(coordinator: Arc<Coordinator>) -> Self {
-        let gone = CancellationToken::new();
-        Self { coordinator, _cancel_on_drop: Some(gone.clone().drop_guard()), gone }
+        Self::stream(coordinator, Caller::LOCAL)
     }
 
-    fn unary(coordinator: Arc<Coordinator>) -> Self {
-        Self { coordinator, gone: CancellationToken::new(), _cancel_on_drop: None }
+    /// The stream lasts until this is dropped.
+    fn stream(coordinator: Arc<Coordinator>, caller: Caller) -> Self {
+        let gone = CancellationToken::new();
+        Self { coordinator, caller, _cancel_on_drop: Some(gone.clone().drop_guard()), gone }
+    }
+
+    pub(crate) fn unary(coordinator: Arc<Coordinator>, caller: Caller) -> Self {
+        Self { coordinator, caller, gone: CancellationToken::new(), _cancel_on_drop: None }
     }
 
     /// Does the part of a call that has to happen in order.
@@ -56,14 +75,19 @@ impl Connection {
         cancel: CancellationToken,
         parts: Parts,
     ) -> Result<BoxFuture<'static, Result<Response>>> {
-        let coordinator = self.coordinator.clone();
+        let (coordinator, caller) = (self.coordinator.clone(), self.caller);
         Ok(match request {
             Request::Begin(request) => {
                 begin(coordinator, request, self.gone.child_token()).map_ok(Response::Begin).boxed()
             }
             Request::Execute(v1::ExecuteRequest { token: Some(token), resource, statement, .. }) => {
-                let step =
-                    Step::Execute { resource, statement: statement.unwrap_or_default(), parts, is_last_write: false };
+                let step = Step::Execute {
+                    resource,
+                    statement: statement.unwrap_or_default(),
+                    parts,
+                    is_last_write: false,
+                    caller,
+                };
                 let respond = |result| Response::Execute(v1::ExecuteResponse { result: Some(result), clock: 0 });
                 coordinator.step(token.parse()?, step, cancel)?.map_ok(respond).boxed()
             }
@@ -71,7 +95,7 @@ impl Connection {
                 let cancelled = || {
                     Error::new(SqlState::OUTCOME_UNKNOWN, "the statement was cancelled, but may have committed first")
                 };
-                let running = cancel.run_until_cancelled(coordinator.autocommit(request, parts));
+                let running = cancel.run_until_cancelled(coordinator.autocommit(request, caller, parts));
                 running.await.ok_or_else(cancelled)?.map(Response::Execute)
             }),
             Request::Savepoint(request) => {
@@ -94,21 +118,20 @@ impl Connection {
                 .rollback(request.token.parse()?)?
                 .map(|()| Ok(Response::Rollback(v1::RollbackResponse {})))
                 .boxed(),
-            Request::Batch(request) => coordinator.batch(request, cancel).map_ok(Response::Batch).boxed(),
+            Request::Batch(request) => coordinator.batch(request, caller, cancel).map_ok(Response::Batch).boxed(),
             Request::Reserve(_) => {
                 ready(Ok(Response::Reserve(v1::ReserveResponse { transaction: coordinator.reserve() }))).boxed()
             }
             Request::Outcome(request) => outcome(coordinator, request).map_ok(Response::Outcome).boxed(),
-            Request::List(_) => async move { Ok(Response::List(coordinator.list().await)) }.boxed(),
-            Request::Abort(request) => {
-                let (id, cause) = (request.transaction.parse()?, "an operator rolled the transaction back");
-                let done = coordinator.abort(id, Error::new(SqlState::CANCELLED, cause))?;
-                tracing::warn!(transaction = %id, "{cause}");
-                done.map(|()| Ok(Response::Abort(v1::AbortResponse {}))).boxed()
+            Request::List(_) => {
+                async move { Ok(Response::List(coordinator.list_from(&coordinator.scan_all().await, caller))) }.boxed()
             }
-            Request::Forget(request) => Box::pin(async move {
-                coordinator.clear(request.transaction.parse()?).await.map(|()| Response::Forget(v1::ForgetResponse {}))
-            }),
+            Request::Abort(request) => operator::abort(coordinator, caller, request)?,
+            Request::Forget(request) => operator::forget(coordinator, caller, request).boxed(),
+            Request::Resolve(request) => operator::resolve(coordinator, caller, request).boxed(),
+            Request::Abandon(request) => operator::abandon(coordinator, caller, request).boxed(),
+            Request::Accept(request) => operator::accept(coordinator, caller, request).boxed(),
+            Request::Backup(_) => operator::back_up(coordinator, caller, cancel, parts).boxed(),
             Request::Status(request) => async move { Ok(Response::Status(coordinator.status(request).await)) }.boxed(),
         })
     }

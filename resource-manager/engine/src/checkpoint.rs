@@ -100,6 +100,7 @@ fn finish(state: &mut State, taken: Taken, undos: Vec<(OwnerId, Undo)>, snapshot
     state.publish_through(taken.position);
     state.store = Arc::new(snapshot);
     state.checkpointed = taken.position;
+    state.statistics.checkpoints += 1;
 
     // A transaction that has asked for more meanwhile was rolled back, which overrides what it asked for before.
     let overridden = |state: &State, id| state.next_checkpoint.work.contains_key(&id);

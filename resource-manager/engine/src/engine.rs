@@ -8,13 +8,13 @@ use tokio::time::timeout;
 use tokio_util::sync::CancellationToken;
 use tokio_util::task::AbortOnDropHandle;
 use unanim_host::{Host, HybridClock, Timestamp};
-use unanim_wal::{Disk, Recovery, Role, offload};
+use unanim_wal::{Disk, Landmark, Recovery, Role, offload};
 
 use crate::shared::Shared;
 use crate::state::{Phase, State};
 use crate::store::Store;
 use crate::{
-    DeadlockPolicy, Error, Isolation, Lock, LockInfo, Locker, Options, OwnerId, Prepared, Recovered, SessionId,
+    Backup, DeadlockPolicy, Error, Isolation, Lock, LockInfo, Locker, Options, OwnerId, Prepared, Recovered, SessionId,
     TableId, Transaction, TransactionOptions, WaitEdge, checkpoint, recovery,
 };
 
@@ -41,6 +41,19 @@ pub struct TransactionInfo {
     pub waits_for: Option<(Lock, Vec<OwnerId>)>,
 }
 
+/// Counts since the engine was opened.
+#[derive(Debug, Clone, Copy, Default)]
+pub struct Statistics {
+    /// Those that changed something.
+    pub commits: u64,
+    pub checkpoints: u64,
+    pub deadlocks: u64,
+    pub lock_waits: u64,
+    pub lock_wait_time: Duration,
+    /// Those that are waiting now.
+    pub lock_waiters: u64,
+}
+
 impl Engine {
     /// Opens or creates the engine in a data folder, and recovers it.
     pub async fn open(disk: Arc<dyn Disk>, host: Arc<dyn Host>, options: Options) -> Result<(Self, Recovered), Error> {
@@ -59,6 +72,25 @@ impl Engine {
     /// A random number, drawn when the folder was made.
     pub fn identity(&self) -> u128 {
         self.shared.wal.identity()
+    }
+
+    /// That of the latest durable commit or prepare.
+    pub fn landmark(&self) -> Landmark {
+        self.shared.wal.landmark(self.shared.state.lock().written)
+    }
+
+    /// False if the folder has gone back to an older state since it gave that landmark.
+    pub fn has(&self, landmark: Landmark) -> bool {
+        self.shared.wal.has(landmark)
+    }
+
+    pub fn statistics(&self) -> (Statistics, unanim_wal::Statistics) {
+        (self.shared.state.lock().statistics, self.shared.wal.statistics())
+    }
+
+    /// Fixes the instant of a backup. It has every commit and prepare from before this call.
+    pub async fn back_up(&self) -> Result<Backup, Error> {
+        Backup::cut(&self.shared).await
     }
 
     pub fn options(&self) -> Options {
@@ -153,6 +185,7 @@ impl Engine {
     pub fn break_wait(&self, wait: u64, cycle: String) {
         let mut state = self.shared.state.lock();
         if let Some(owner) = state.locks.owner_of_wait(wait) {
+            state.statistics.deadlocks += 1;
             state.abort(owner, Error::GlobalDeadlock(cycle));
         }
     }
@@ -200,6 +233,7 @@ fn recover(
     let mut state = State::new(options, store.snapshot()?, analysis.progress);
     let (losers, redone) = (analysis.undo(&mut state), analysis.winners.len());
     let in_doubt = analysis.redo(&mut state)?;
+    state.written = wal.end();
 
     let (state, store) = (Mutex::new(state), Arc::new(store));
     let shared = Arc::new(Shared { state, wal, store, disk, host, clock, store_failed: CancellationToken::new() });

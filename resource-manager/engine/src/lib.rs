@@ -6,10 +6,12 @@
 //! - `versions` holds uncommitted changes and recent committed ones in memory, for the readers of snapshots.
 //! - `store` holds the rest, in redb. `checkpoint` moves changes there while transactions go on.
 //! - `record` is what the log holds, and `recovery` reads it back.
+//! - `backup` copies all that while transactions go on, and `restore` brings it back.
 //! - `state` ties these together under one mutex, which is never held across a wait or a disk access.
 //!
 //! `docs/engine.md` explains the design. This crate is internal to unanim.
 
+mod backup;
 mod changes;
 mod checkpoint;
 mod engine;
@@ -20,6 +22,7 @@ mod locks;
 mod options;
 mod record;
 mod recovery;
+mod restore;
 mod shared;
 mod state;
 mod store;
@@ -27,13 +30,16 @@ mod transaction;
 mod versions;
 mod window;
 
-pub use engine::{Engine, TransactionInfo};
+pub use backup::{Backup, check};
+pub use engine::{Engine, Statistics, TransactionInfo};
 pub use error::Error;
 pub use keys::{KeyRange, Keys};
 pub use locker::Locker;
 pub use locks::{Edge, KeyMode, Lock, LockInfo, Mode, Object, Party, WaitEdge};
 pub use options::{DeadlockPolicy, Isolation, Options, Technique, TransactionOptions, Wait};
+pub use record::describe;
 pub use recovery::Recovered;
+pub use restore::restore;
 pub use state::Phase;
 pub use transaction::{Prepared, Purpose, ReadVoter, Row, Savepoint, Scan, Transaction};
 

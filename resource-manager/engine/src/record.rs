@@ -3,6 +3,7 @@
 use bytes::Bytes;
 use prost::{Message, Oneof};
 use unanim_host::Timestamp;
+use unanim_wal::Description;
 
 use crate::{KeyMode, KeyRange, Keys, Lock, Mode, Object, OwnerId, TableId};
 
@@ -130,4 +131,25 @@ impl SavedLock {
             _ => None,
         }
     }
+}
+
+/// A record's kind and its main facts, for people. `name` words what a prepared transaction is known by.
+pub fn describe(record: &[u8], name: impl Fn(&[u8]) -> String) -> Result<Description, String> {
+    let Record { transaction, event } = Record::decode(record).map_err(|error| error.to_string())?;
+    let changes = |it: &Outcome| {
+        vec![
+            ("timestamp", it.timestamp.to_string()),
+            ("changes", it.stored.saturating_add(it.writes.len() as u64).to_string()),
+        ]
+    };
+    let (kind, facts) = match event.ok_or("a record is of an unknown kind")? {
+        Event::Commit(outcome) => ("commit", changes(&outcome)),
+        Event::Prepare(it) => ("prepare", [changes(&it.outcome), vec![("xid", name(&it.name))]].concat()),
+        Event::CommitPrepared(timestamp) => ("commit_prepared", vec![("timestamp", timestamp.to_string())]),
+        Event::RollbackPrepared(()) => ("rollback_prepared", Vec::new()),
+        Event::Store(Writes { writes }) => ("store", vec![("changes", writes.len().to_string())]),
+        Event::Undo(mark) => ("undo", vec![("from", mark.to_string())]),
+        Event::Ceiling(timestamp) => return Ok(("ceiling", vec![("timestamp", timestamp.to_string())])),
+    };
+    Ok((kind, [vec![("local", transaction.to_string())], facts].concat()))
 }

@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use parking_lot::Mutex;
 use tokio::sync::oneshot;
-use tokio::time::timeout;
+use tokio::time::{Instant, timeout};
 use tokio_util::sync::CancellationToken;
 use unanim_host::{Host, HybridClock};
 use unanim_wal::{Disk, Wal, offload};
@@ -99,7 +99,12 @@ impl Shared {
         let request = state.locks.request(owner, &lock, manner);
         state.break_deadlocks();
         let is_granted = matches!(request, Request::Granted);
-        Requested((!is_granted).then(|| Box::new(Waiting { shared: self, owner, lock, limit, request })))
+        let since = matches!(request, Request::Queued(_)).then(|| {
+            state.statistics.lock_waits += 1;
+            state.statistics.lock_waiters += 1;
+            Instant::now()
+        });
+        Requested((!is_granted).then(|| Box::new(Waiting { shared: self, owner, lock, limit, request, since })))
     }
 }
 
@@ -113,6 +118,8 @@ struct Waiting<'a> {
     lock: Lock,
     limit: Duration,
     request: Request,
+    /// Set if it was queued.
+    since: Option<Instant>,
 }
 
 impl Requested<'_> {
@@ -151,8 +158,12 @@ impl Waiting<'_> {
 
 impl Drop for Waiting<'_> {
     fn drop(&mut self) {
+        let Some(since) = self.since else { return };
+        let mut state = self.shared.state.lock();
+        state.statistics.lock_waiters -= 1;
+        state.statistics.lock_wait_time += since.elapsed();
         if let Request::Queued(_) = self.request {
-            self.shared.state.lock().locks.stop_waiting(self.owner, None);
+            state.locks.stop_waiting(self.owner, None);
         }
     }
 }

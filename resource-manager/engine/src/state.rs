@@ -19,7 +19,7 @@ use crate::locks::{Holder, Locks, Standing};
 use crate::record::{Event, Outcome, Record};
 use crate::store::{Progress, Snapshot, Undo, Unsaved};
 use crate::versions::{Stamp, Versions};
-use crate::{Error, Isolation, Options, OwnerId};
+use crate::{Error, Isolation, Options, OwnerId, Statistics};
 
 /// How many versions are collected in one hold of the mutex.
 pub const COLLECT_AT_ONCE: usize = 256;
@@ -86,6 +86,9 @@ pub struct State {
     pub ceiling: Ceiling,
     /// The highest commit timestamp in the log.
     pub last_commit: Timestamp,
+    /// The position after the latest commit or prepare record.
+    pub written: Lsn,
+    pub statistics: Statistics,
     pub open: BTreeMap<OwnerId, Box<Open>>,
     pub locks: Locks,
     pub versions: Versions,
@@ -129,6 +132,8 @@ impl State {
             next_id: progress.next_id,
             ceiling: Ceiling::default(),
             last_commit: progress.last_commit,
+            written: 0,
+            statistics: Statistics::default(),
             open: BTreeMap::new(),
             locks: Locks::default(),
             versions: Versions::after_restart(progress.last_commit),
@@ -169,10 +174,15 @@ impl State {
     }
 
     pub fn log(&mut self, wal: &Wal, transaction: OwnerId, event: Event) -> (Lsn, Bytes) {
+        let is_write = matches!(event, Event::Commit(_) | Event::Prepare(_) | Event::CommitPrepared(_));
         let record = Record { transaction, event: Some(event) }.encode_to_vec();
         self.next_checkpoint.log_bytes += record.len();
         self.wake_if_due();
-        (wal.append(&record), record.into())
+        let lsn = wal.append(&record);
+        if is_write {
+            self.written = lsn;
+        }
+        (lsn, record.into())
     }
 
     /// A ceiling above `timestamp`.
@@ -191,6 +201,7 @@ impl State {
     /// Logs a commit. It stays invisible until [`Self::publish_through`] is told that the record is durable.
     pub fn log_commit(&mut self, wal: &Wal, id: OwnerId, timestamp: Timestamp) -> Lsn {
         self.last_commit = self.last_commit.max(timestamp);
+        self.statistics.commits += 1;
         let open = &self.open[&id];
         let outcome = open.outcome(timestamp);
         let next = &mut self.next_checkpoint;
@@ -277,6 +288,7 @@ impl State {
 
     pub fn break_deadlocks(&mut self) {
         while let Some((victim, why)) = self.locks.next_victim(self.options.deadlock) {
+            self.statistics.deadlocks += 1;
             self.abort(victim, why);
             self.locks.note_change();
         }

@@ -1,6 +1,7 @@
 use std::sync::Arc;
 use std::time::Duration;
 
+use futures_util::future::OptionFuture;
 use parking_lot::{Mutex, RwLock};
 use tokio::sync::Semaphore;
 use unanim_engine::{Engine, Transaction};
@@ -10,13 +11,17 @@ use crate::bind::{Binder, Budget};
 use crate::cache::Cache;
 use crate::catalog::{Catalog, Relation, Schema, Statistics, Table};
 use crate::execute::{self, Execution, Failure, Pool};
-use crate::parse::{Explain, Parsed, parse};
+use crate::parse::{Explain, Parsed, parse, placed};
 use crate::plan::Action;
 use crate::value::Type;
 use crate::{Control, Invocation, Output, Query, Result, SchemaChange, SessionState};
 
 /// A longer statement is planned away from the async runtime.
 const SHORT_STATEMENT_BYTES: usize = 1 << 10;
+
+/// Longer statements take turns, since the largest need some hundred MB while they are planned.
+const LONG_STATEMENT_BYTES: usize = 256 << 10;
+const LONG_PLANS_MAX: usize = 2;
 
 /// The parser, and copying its trees, recurse with large frames. Only what is touched of this takes memory.
 const BINDING_STACK_BYTES: usize = 256 << 20;
@@ -32,6 +37,7 @@ pub struct Database {
     plans: Mutex<Cache>,
     /// Lets one table at a time be sampled in the background.
     sampling: Arc<Semaphore>,
+    long_plans: Arc<Semaphore>,
 }
 
 #[derive(Debug)]
@@ -46,7 +52,8 @@ impl Database {
     pub async fn open(engine: Engine, spill_bytes: u64) -> Result<Arc<Self>> {
         let pool = Arc::new(Pool::open(engine.disk().clone(), engine.options().memory_bytes / 2, spill_bytes).await?);
         let (catalog, plans) = Default::default();
-        let database = Arc::new(Self { engine, catalog, pool, plans, sampling: Arc::new(Semaphore::new(1)) });
+        let [sampling, long_plans] = [1, LONG_PLANS_MAX].map(|permits| Arc::new(Semaphore::new(permits)));
+        let database = Arc::new(Self { engine, catalog, pool, plans, sampling, long_plans });
         database.load_catalog().await.map_err(|failure| database.word(failure))?;
         database.sweep_temporary().await.map_err(|failure| database.word(failure))?;
         Ok(database)
@@ -111,11 +118,19 @@ impl Database {
         if sql.len() <= SHORT_STATEMENT_BYTES {
             match plan(&schema, sql, names, &kinds, Budget::SMALL) {
                 Err(error) if error.sqlstate() == SqlState::TOO_COMPLEX => {}
-                planned => return planned,
+                planned => return planned.map_err(|error| placed(error, sql)),
             }
         }
-        let (sql, names) = (sql.clone(), names.clone());
-        self.bind_elsewhere(move || plan(&schema, &sql, &names, &kinds, Budget::for_length(sql.len()))).await
+        let planning = async {
+            let turn = (sql.len() > LONG_STATEMENT_BYTES).then(|| self.long_plans.clone().acquire_owned());
+            let (turn, sql, names) = (OptionFuture::from(turn).await, sql.clone(), names.clone());
+            let work = move || {
+                let _turn = turn;
+                plan(&schema, &sql, &names, &kinds, Budget::for_length(sql.len())).map_err(|error| placed(error, &sql))
+            };
+            self.bind_elsewhere(work).await
+        };
+        invocation.patience.bound(planning).await
     }
 
     /// Runs parsing and binding of any size, away from the async runtime.

@@ -31,6 +31,7 @@ pub struct Patience {
 
 impl Invocation {
     pub fn new(statement: v1::Statement, patience: Patience, sink: impl Sink + 'static) -> Result<Self> {
+        statement.check_limits()?;
         let v1::Statement { sql, parameters, parameter_names: names } = statement;
         if !names.is_empty() && names.len() != parameters.len() {
             let message = format!("{} names are given for {} parameters", names.len(), parameters.len());

@@ -40,7 +40,7 @@ impl Branches {
                 Err(error @ unanim_engine::Error::Unknown(_)) => return Err(database.error(error)),
                 Err(error) => return move_to(State::Prepared(prepared)).and(Err(database.error(error))),
             }
-            tracing::warn!(%xid, committed = commit, "an operator forced a branch");
+            tracing::info!(%xid, committed = commit, "forced a branch");
             move_to(State::Forced { committed: commit })
         };
         Ok(forcing.boxed())

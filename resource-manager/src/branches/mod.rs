@@ -36,6 +36,7 @@ use unanim_engine::{OwnerId, Prepared, ReadVoter, SessionId, TransactionOptions}
 use unanim_host::Timestamp;
 use unanim_proto::{Error, SqlState, Xid, v1};
 use unanim_sql::Database;
+use unanim_wal::Description;
 
 use crate::work::Work;
 use crate::{Result, ledger};
@@ -293,6 +294,16 @@ impl Branches {
         self.worded(async move { database.engine().sync().await.map(|()| branches) })
     }
 
+    /// The earliest vote of a prepared branch, and how many branches are forced.
+    pub fn census(&self) -> (Option<Timestamp>, usize) {
+        let table = self.table.lock();
+        let vote = |it: &Branch| if let State::Prepared(prepared) = &it.state { Some(prepared.vote()) } else { None };
+        (
+            table.values().filter_map(vote).min(),
+            table.values().filter(|it| matches!(it.state, State::Forced { .. })).count(),
+        )
+    }
+
     /// The branches that lost a deadlock between two statements.
     pub fn wounded(&self) -> Vec<(Xid, Error)> {
         let wounded = |(xid, branch): (&Xid, &Branch)| {
@@ -376,6 +387,11 @@ fn name(xid: &Xid) -> Bytes {
 
 fn xid_of(name: &[u8]) -> Result<Xid> {
     Xid::from_message(v1::Xid::decode(name).ok())
+}
+
+/// The kind and the main facts of a record in a node's log.
+pub fn describe(record: &[u8]) -> std::result::Result<Description, String> {
+    unanim_engine::describe(record, |name| xid_of(name).map_or_else(|_| hex::encode(name), |xid| xid.to_string()))
 }
 
 fn refuse_to_finish<T>(xid: &Xid, state: State, verb: &str) -> (Option<State>, Result<T>) {

@@ -10,6 +10,7 @@ use tokio_util::sync::CancellationToken;
 use unanim_engine::SessionId;
 use unanim_host::Timestamp;
 use unanim_proto::{Error, SqlState, Xid};
+use unanim_rpc::Caller;
 use unanim_sql::{
     Control, Invocation, Modes, Output, Patience, Query, SchemaChange, Scope, SessionState, Setting, Statement,
 };
@@ -17,11 +18,12 @@ use unanim_sql::{
 use self::local::Local;
 use self::locks::SessionLocks;
 use crate::variables::Variables;
-use crate::{Node, Result};
+use crate::{Node, Result, access};
 
 /// Dropping it rolls back its transaction, and its branch unless that is prepared, and releases its locks.
 pub struct Session {
     node: Arc<Node>,
+    caller: Caller,
     id: SessionId,
     variables: Variables,
     /// From `SET TRANSACTION`, for the next transaction alone.
@@ -42,10 +44,11 @@ pub struct Session {
 }
 
 impl Session {
-    pub fn new(node: Arc<Node>) -> Self {
+    pub fn new(node: Arc<Node>, caller: Caller) -> Self {
         let (id, variables) = (node.engine().new_session(), *node.globals.lock());
         Self {
             node,
+            caller,
             id,
             variables,
             next: Modes::default(),
@@ -150,6 +153,7 @@ impl Session {
     }
 
     async fn control(&mut self, control: Control, patience: &Patience) -> Result<()> {
+        access::admit_statement(self.caller, &control)?;
         match control {
             Control::Begin(modes) => self.begin(modes).await,
             Control::End { commit, chain, release } => self.end(commit, chain, release).await,

@@ -74,7 +74,7 @@ async fn recover_from(disk: SimDisk, role: Role, mut records: &[u8], host: Arc<S
     if role == Role::Node {
         let Ok(node) = Node::open(disk.handle(), host, Default::default()).await else { return };
         let direct = Direct::to(node.clone());
-        for branch in direct.call(v1::XaRecoverRequest {}).await.unwrap().branches {
+        for branch in direct.call(v1::XaRecoverRequest::default()).await.unwrap().branches {
             let _ = direct.call(v1::XaCommitRequest { xid: branch.xid, ..Default::default() }).await;
         }
         let _ = node.close().await;

@@ -11,7 +11,7 @@ use tokio::sync::{mpsc, watch};
 use tokio_stream::wrappers::ReceiverStream;
 use tokio_util::sync::CancellationToken;
 use unanim_proto::v1::node_call_response::Response;
-use unanim_proto::{Error, v1};
+use unanim_proto::{Error, SqlState, v1};
 use unanim_resource_manager::{Connection, Node};
 use unanim_rpc::{Call, Connector, NodeApi};
 
@@ -106,8 +106,9 @@ impl Connector<NodeApi> for Socket {
     async fn connect(
         &self,
         frames: mpsc::Receiver<v1::NodeCallRequest>,
-    ) -> Result<BoxStream<'static, Result<v1::NodeCallResponse, String>>, String> {
-        let (node, broken) = self.listener.lock().clone().ok_or("connection refused")?;
+    ) -> Result<BoxStream<'static, Result<v1::NodeCallResponse, String>>, Error> {
+        let (node, broken) =
+            self.listener.lock().clone().ok_or_else(|| Error::new(SqlState::UNREACHABLE, "connection refused"))?;
         let (inward, outward) = (self.clone(), self.clone());
         let requests = ReceiverStream::new(frames).then(move |frame| {
             let socket = inward.clone();

@@ -80,7 +80,7 @@ fn a_newer_format_or_a_damaged_log_is_refused_and_left_as_it_is() {
         for (path, offset, complaint) in [
             (&manifest, 8, "format version 3"),
             (&segment, 8, "format version 3"),
-            (&segment, 80, "damaged at offset 48"),
+            (&segment, 76, "damaged at offset 48"),
         ] {
             let before = edit(path, |bytes| bytes[offset] ^= 2);
             let refusal = server.refusal();

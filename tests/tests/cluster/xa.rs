@@ -66,7 +66,7 @@ impl Manager {
 
     async fn prepared(&mut self) -> Vec<v1::Xid> {
         self.0
-            .xa_recover(v1::XaRecoverRequest {})
+            .xa_recover(v1::XaRecoverRequest::default())
             .await
             .unwrap()
             .into_inner()

@@ -55,12 +55,20 @@ fn the_cluster_commits_and_keeps_its_data_until_it_is_wiped() {
     assert!(replies.contains("two_phase"), "{replies}");
     assert_eq!(project.cluster(&["sql", "-c", "@node1 SELECT 1 / 0"]).output().unwrap().status.code(), Some(1));
 
+    let token = succeed(&mut project.cluster(&["token"]));
+    assert!(token.trim().len() == 64 && token != succeed(&mut project.cluster(&["token", "--operator"])));
+    let set_global = ["sql", "--node", "node1:7400", "-c", "SET GLOBAL lock_timeout = '9s'"];
+    assert!(String::from_utf8_lossy(&project.cluster(&set_global).output().unwrap().stderr).contains("42501"));
+    succeed(project.cluster(&["operate"]).args(set_global));
+
     succeed(&mut project.cluster(&["down"]));
-    assert_eq!((project.list("container").len(), project.list("volume").len()), (0, 4));
+    assert_eq!((project.list("container").len(), project.list("volume").len()), (0, 5));
     succeed(&mut project.cluster(&["up"]));
     let address = format!("127.0.0.1:{port}");
     let from_outside = ["sql", "--addr", &address, "--json", "-c", &on_each("SELECT id FROM t")];
-    assert_eq!(succeed(Command::new(unanim_tests::binary()).args(from_outside)).matches("[[42]]").count(), 3);
+    let mut command = Command::new(unanim_tests::binary());
+    assert!(String::from_utf8_lossy(&command.args(from_outside).output().unwrap().stdout).contains("28000"));
+    assert_eq!(succeed(command.env("UNANIM_TOKEN", token)).matches("[[42]]").count(), 3);
 
     succeed(&mut project.cluster(&["down", "--wipe"]));
     assert!(project.list("volume").is_empty());

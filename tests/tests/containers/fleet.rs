@@ -58,6 +58,7 @@ impl Fleet {
             .with_network(network)
             .with_mount(Mount::volume_mount(self.name_of(server), "/data"))
             .with_cmd(command)
+            .with_env_var("UNANIM_ALLOW_UNAUTHENTICATED", "true")
             .with_host_config_modifier(move |config| {
                 config.publish_all_ports = Some(false);
                 config.port_bindings = published.clone().map(|it| [("7400/tcp".to_owned(), Some(vec![it]))].into());

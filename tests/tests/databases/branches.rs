@@ -4,7 +4,7 @@ use serde_json::json;
 use unanim_client::{Outcome, Protocol};
 use unanim_tests::{Database, Fault, Kind, runtime};
 
-use crate::{Bank, add, eventually, flavour, on_each_server, pick};
+use crate::{Bank, add, eventually, flavour, has_no_receipts, on_each_server, pick};
 
 on_each_server!(
     the_protocol_follows_the_number_of_writers,
@@ -41,7 +41,7 @@ fn the_protocol_follows_the_number_of_writers(kind: Kind) {
     shell.run("ROLLBACK");
     assert_eq!((bank.balances(), bank.outcome(&id)), ((103, 96), json!("rolled_back")));
     bank.settle();
-    eventually("the receipts to go", || bank.db.run("SELECT branch FROM unanim_receipts") == "identity");
+    eventually("the receipts to go", || has_no_receipts(&bank.db));
     assert_eq!(bank.coordinator.status()["mixed"], 0);
 }
 

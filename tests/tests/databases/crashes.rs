@@ -104,7 +104,7 @@ fn nothing_is_split_lost_or_misreported() {
     assert_eq!((totals[0] + totals[1], coordinator.status()["mixed"].as_u64()), (0, Some(0)));
     for db in &databases {
         db.run("SELECT * FROM acct FOR UPDATE NOWAIT");
-        eventually("the receipts to go", || db.run("SELECT count(*) FROM unanim_receipts") == "1");
+        eventually("the receipts to go", || crate::has_no_receipts(db));
     }
 }
 

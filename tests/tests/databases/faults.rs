@@ -3,7 +3,7 @@
 use serde_json::json;
 use unanim_tests::{Database, Fault, Kind};
 
-use crate::{Bank, add, eventually, on_each_server, phases, pick};
+use crate::{Bank, add, eventually, has_no_receipts, on_each_server, phases, pick};
 
 on_each_server!(
     a_prepare_without_an_answer_is_a_no,
@@ -109,7 +109,7 @@ fn the_receipt_settles_a_commit_in_one_phase(kind: Kind) {
     eventually("the outcome to be unknown", || trap.has_sprung() && bank.outcome(&id) == "unknown");
     bank.wire.set_down(false);
     // The outcome outlasts the receipt.
-    eventually("the receipts to go", || bank.db.run("SELECT branch FROM unanim_receipts") == "identity");
+    eventually("the receipts to go", || has_no_receipts(&bank.db));
     bank.coordinator.restart();
     assert_eq!(bank.outcome(&id), "committed");
 }

@@ -6,6 +6,7 @@ mod deadlocks;
 mod doctor;
 mod enlist;
 mod faults;
+mod manual;
 mod mariadb;
 mod postgres;
 mod recovery;
@@ -149,4 +150,10 @@ fn flavour<T>(mariadb: T, mysql: T) -> T {
 /// What only the request that prepares a branch says, and the one that then commits it.
 fn phases(kind: Kind) -> (&'static str, &'static str) {
     pick(kind, ("PREPARE TRANSACTION", "COMMIT PREPARED"), ("XA PREPARE", "XA COMMIT"))
+}
+
+/// Whether all that is left in our table is its identity and the coordinator's one stamp.
+fn has_no_receipts(db: &Database) -> bool {
+    let keys = db.run("SELECT branch FROM unanim_receipts ORDER BY branch");
+    keys.lines().map(|key| key.split(':').next().unwrap()).eq(["identity", "stamp"])
 }

@@ -5,7 +5,7 @@ use std::process::Command;
 use serde_json::json;
 use unanim_tests::{Direct, Fault, Kind, binary};
 
-use crate::{Bank, eventually, on_each_server, phases, pick};
+use crate::{Bank, eventually, has_no_receipts, on_each_server, phases, pick};
 
 on_each_server!(
     orphans_end_as_decided_and_the_branches_of_others_stay,
@@ -101,7 +101,7 @@ fn a_branch_that_somebody_finished_against_the_decision_is_mixed(kind: Kind) {
             assert_eq!(bank.outcome(&id), outcome, "{decided} {verb}");
         }
         bank.settle();
-        eventually("the receipts to go", || bank.db.run("SELECT branch FROM unanim_receipts") == "identity");
+        eventually("the receipts to go", || has_no_receipts(&bank.db));
         bank.coordinator.restart();
         assert_eq!(
             json!([bank.outcome(&id), bank.coordinator.status()["mixed"]]),
@@ -148,7 +148,7 @@ fn a_restored_log_does_not_take_a_swept_receipt_for_a_rollback(kind: Kind) {
     assert!(Command::new("cp").arg("-r").args([&dir, &backup]).status().unwrap().success());
     bank.coordinator.start();
     bank.settle();
-    eventually("the receipts to go", || bank.db.run("SELECT branch FROM unanim_receipts") == "identity");
+    eventually("the receipts to go", || has_no_receipts(&bank.db));
     bank.coordinator.kill();
     std::fs::remove_dir_all(&dir).unwrap();
     std::fs::rename(&backup, &dir).unwrap();

@@ -14,6 +14,7 @@ use tokio_util::sync::CancellationToken;
 use unanim_proto::v1;
 use unanim_proto::v1::call_request::Request as ToCoordinator;
 use unanim_proto::v1::node_call_request::Request as ToNode;
+use unanim_proto::{Error, SqlState};
 use unanim_rpc::{Api, Connector, Service};
 
 use crate::network::{Liberties, Network, Socket};
@@ -112,13 +113,16 @@ impl<A: Framed> Connector<A> for Route<A> {
     async fn connect(
         &self,
         frames: mpsc::Receiver<A::RequestFrame>,
-    ) -> Result<BoxStream<'static, Result<A::ResponseFrame, String>>, String> {
+    ) -> Result<BoxStream<'static, Result<A::ResponseFrame, String>>, Error> {
         let [near, far] = self.port.network.open(self.from, self.port.machine);
         let ((outbox, requests), (responses, received)) = (inbox(&far), inbox(&near));
         let (accepted, port) = (CancellationToken::new(), self.port.clone());
         let incoming = Incoming { socket: far, requests, responses, accepted: accepted.clone() };
         send_once(&near, move || drop(port.listener.lock().as_ref().map(|listener| listener.send(incoming))));
-        near.closed.run_until_cancelled(accepted.cancelled()).await.ok_or("connection refused")?;
+        near.closed
+            .run_until_cancelled(accepted.cancelled())
+            .await
+            .ok_or_else(|| Error::new(SqlState::UNREACHABLE, "connection refused"))?;
         tokio::spawn(send_all(near, ReceiverStream::new(frames), outbox));
         Ok(received.map(Ok).boxed())
     }

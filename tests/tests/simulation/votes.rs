@@ -40,7 +40,7 @@ impl Votes {
     /// For a node that has recovered, and that nobody has called since.
     pub async fn check(&self, node: Arc<Node>) -> Result<(), unanim_proto::Error> {
         let node = Direct::to(node);
-        let listed = node.call(v1::XaRecoverRequest {}).await?.branches;
+        let listed = node.call(v1::XaRecoverRequest::default()).await?.branches;
         let listed: BTreeSet<_> = listed.into_iter().map(|it| Xid::from_message(it.xid).unwrap()).collect();
         self.0.lock().retain(|xid, branch| {
             let may_be_gone = !branch.has_voted || branch.has_heard_decision;

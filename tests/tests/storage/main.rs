@@ -1,5 +1,6 @@
 //! The log, the engine and single rules of a cluster, on the simulated disk. `SEEDS=N` tries more seeds, and `SEED=N` one.
 
+mod backups;
 mod batches;
 mod concurrency;
 mod deadlocks;

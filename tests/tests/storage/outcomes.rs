@@ -5,6 +5,7 @@ use std::time::Duration;
 use fastrand::Rng;
 use futures_util::future::join_all;
 use tokio::time::sleep;
+use unanim_coordinator::DecisionLog;
 use unanim_proto::v1::outcome_request::Of;
 use unanim_proto::{Outcome, v1};
 use unanim_tests::Point;
@@ -173,8 +174,9 @@ fn a_restored_log_presumes_nothing_of_older_branches() {
         world.restart(1).await;
 
         world.disks[COORDINATOR] = backup;
-        let (log, _, host) = world.open_log().await;
-        log.mark_restored(&*host).await.unwrap();
+        let (log, ..) = world.open_log().await;
+        log.mark_restored(1).await.unwrap();
+        log.close().await.unwrap();
         world.restart(COORDINATOR).await;
         sleep(SETTLE).await;
         assert_eq!(world.caller().outcome(tx.id()).await, Outcome::Unknown);
@@ -212,7 +214,7 @@ fn a_forced_branch_is_never_taken_for_one_that_obeyed() {
         world.cut_power(COORDINATOR);
 
         let west = world.sockets[1].direct();
-        let xid = west.call(v1::XaRecoverRequest {}).await.unwrap().branches.remove(0).xid;
+        let xid = west.call(v1::XaRecoverRequest::default()).await.unwrap().branches.remove(0).xid;
         let forcing = tokio::spawn(west.call(v1::XaForceRequest { xid, commit: false }));
         sleep(Duration::from_millis(rng.u64(..8))).await;
         let was_acknowledged = forcing.is_finished();
@@ -238,7 +240,7 @@ fn a_repeat_of_a_mixed_transaction_is_no_success() {
         world.sockets[1].stall_at(Point::Commit);
         tx.commit().await.unwrap();
         let west = world.sockets[1].direct();
-        let xid = west.call(v1::XaRecoverRequest {}).await.unwrap().branches.remove(0).xid;
+        let xid = west.call(v1::XaRecoverRequest::default()).await.unwrap().branches.remove(0).xid;
         west.call(v1::XaForceRequest { xid, commit: false }).await.unwrap();
         world.sockets[1].release();
         sleep(SETTLE).await;

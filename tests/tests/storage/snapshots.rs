@@ -116,7 +116,7 @@ async fn write_locally(world: &World, node: usize) -> u64 {
 }
 
 async fn now_on(world: &World, node: usize) -> u64 {
-    world.sockets[node].direct().call(v1::XaRecoverRequest {}).await.unwrap().clock
+    world.sockets[node].direct().call(v1::XaRecoverRequest::default()).await.unwrap().clock
 }
 
 async fn push_clock(world: &World, node: usize, seconds: u64) {

@@ -7,7 +7,7 @@ use tokio::time::timeout;
 use unanim_proto::{Error, Outcome, SqlState, v1};
 use unanim_rpc::Parts;
 
-use super::sql::{EXECUTABLE_COMMENT, Sql, Syntax};
+use super::sql::EXECUTABLE_COMMENT;
 use super::{Database, names};
 use crate::Result;
 
@@ -62,8 +62,6 @@ impl Database {
     }
 
     fn may_commit_in_steps(&self, statement: &v1::Statement) -> bool {
-        let is_postgres = self.dialect.kind() == v1::DatabaseKind::Postgres;
-        let syntax = if is_postgres { Syntax::Postgres } else { Syntax::Mysql { backslash_escapes: true } };
-        ROUTINE_VERBS.contains(&&*Sql::new(&statement.sql, syntax).verb())
+        ROUTINE_VERBS.contains(&&*self.read(&statement.sql).verb())
     }
 }

@@ -7,7 +7,7 @@
 //! - `branch` runs a branch on a connection from the `pool`, and `alone` a statement that commits by itself.
 //! - `enlisted` looks after a branch on an application's connection.
 //! - `finish` ends a branch, also one whose connection is lost.
-//! - `waits` reads the lock views, and `setup` runs the checks.
+//! - `waits` reads the lock views, `setup` runs the checks, and `stamps` notices a restore.
 //!
 //! `docs/databases.md` has the reasoning.
 
@@ -21,11 +21,13 @@ mod pool;
 mod rows;
 mod setup;
 pub mod sql;
+mod stamps;
 pub mod url;
 mod waits;
 
 use std::collections::BTreeMap;
 use std::ops::RangeInclusive;
+use std::sync::atomic::Ordering;
 use std::sync::{Arc, Weak};
 use std::time::Duration;
 
@@ -35,6 +37,7 @@ use parking_lot::Mutex;
 use unanim_host::Timestamp;
 use unanim_proto::{Error, SqlState, Xid, v1};
 use unanim_rpc::Parts;
+use unanim_wal::Landmark;
 
 use self::branch::Branch;
 pub use self::dialect::{
@@ -44,7 +47,7 @@ pub use self::names::Names;
 use self::pool::{Lease, Pool};
 pub use self::rows::Rows;
 pub use self::url::Url;
-use super::{Executed, Participant, Receipt, Scan, Work};
+use super::{Executed, Participant, Receipt, Scan, Stamped, Work};
 use crate::protocol::{PhaseTwo, Vote};
 use crate::status::answer_in_time;
 use crate::{ResourceName, Result};
@@ -59,6 +62,7 @@ const RECEIPTS_AT_ONCE: usize = 1_000;
 
 pub struct Database {
     this: Weak<Self>,
+    resource: ResourceName,
     url: String,
     dialect: Arc<dyn Dialect>,
     sessions: Pool,
@@ -80,6 +84,7 @@ impl Database {
         let dialect = Arc::new(D::new(resource, &mut url)?);
         Ok(Arc::new_cyclic(|this| Self {
             this: this.clone(),
+            resource: resource.clone(),
             url: url.shown(if dialect.kind() == v1::DatabaseKind::Postgres { "postgres" } else { "mysql" }),
             sessions: Pool::new(dialect.clone(), Purpose::Session, size),
             controls: Pool::new(dialect.clone(), Purpose::Control, CONTROL_CONNECTIONS),
@@ -99,6 +104,14 @@ impl Database {
     fn names(&self, xid: Xid) -> Names {
         let handle = self.dialect.handle(&xid);
         Names::new(xid, handle)
+    }
+
+    fn read<'a>(&self, text: &'a str) -> sql::Sql<'a> {
+        let is_postgres = self.dialect.kind() == v1::DatabaseKind::Postgres;
+        sql::Sql::new(
+            text,
+            if is_postgres { sql::Syntax::Postgres } else { sql::Syntax::Mysql { backslash_escapes: true } },
+        )
     }
 
     /// Each such call has a time limit, so the queue for them always moves.
@@ -207,6 +220,27 @@ impl Participant for Database {
 
     async fn lost(&self) {
         select(Box::pin(self.sessions.broke.notified()), Box::pin(self.controls.broke.notified())).await;
+    }
+
+    fn contact(&self) -> Option<u64> {
+        Some([&self.sessions, &self.controls].iter().map(|pool| pool.breaks.load(Ordering::Relaxed)).sum())
+    }
+
+    async fn stamp(&self, log: u128, known: Landmark, stamp: Option<Landmark>) -> Result<Option<Stamped>> {
+        self.swap_stamp(log, known, stamp).await
+    }
+
+    async fn force(&self, xid: Xid, commit: bool) -> Result<()> {
+        // Only our own names are known to be safe in SQL.
+        if names::xid_of_key(&names::key(&xid)).as_ref() != Some(&xid) {
+            let message = "that branch is another manager's; finish it with COMMIT PREPARED, XA COMMIT or the like";
+            return Err(Error::new(SqlState::NOT_SUPPORTED, message));
+        }
+        self.finish(xid, commit.then_some(&[])).await
+    }
+
+    fn needs_operator(&self, text: &str) -> bool {
+        self.read(text).is_administrative()
     }
 
     fn holds_readers(&self) -> bool {

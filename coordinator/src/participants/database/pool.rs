@@ -35,6 +35,8 @@ pub struct Pool {
     idle: Mutex<Vec<Box<dyn Connection>>>,
     /// Notified when a connection turns out to be dead.
     pub broke: Notify,
+    /// How often that has happened.
+    pub breaks: AtomicU64,
 }
 
 pub struct Lease {
@@ -47,7 +49,8 @@ pub type Slots = Vec<OwnedSemaphorePermit>;
 impl Pool {
     pub fn new(dialect: Arc<dyn Dialect>, purpose: Purpose, size: usize) -> Self {
         let [slots, first_slots] = [size, (size * 3 / 4).max(1)].map(|count| Arc::new(Semaphore::new(count)));
-        Self { dialect, purpose, slots, first_slots, given: 0.into(), idle: Mutex::default(), broke: Notify::new() }
+        let (given, idle, broke, breaks) = Default::default();
+        Self { dialect, purpose, slots, first_slots, given, idle, broke, breaks }
     }
 
     /// Waits for a slot, for as long as the queue moves.
@@ -97,6 +100,7 @@ impl Pool {
                     if !is_reused {
                         return Err(error);
                     }
+                    self.breaks.fetch_add(1, Relaxed);
                     self.broke.notify_one();
                 }
                 result => return Ok((Lease { connection, _slots: slots }, result)),

@@ -143,6 +143,27 @@ impl<'a> Sql<'a> {
         first.filter(|it| it.len() < 32).unwrap_or_default().to_ascii_uppercase()
     }
 
+    /// Whether it plainly forces a branch, or changes or locks the whole server. What a routine does is up to the
+    /// privileges of the database's user.
+    pub fn is_administrative(self) -> bool {
+        const KINDS: [(&str, &[&[&str]]); 9] = [
+            ("COMMIT", &[&["COMMIT", "PREPARED"]]),
+            ("ROLLBACK", &[&["ROLLBACK", "PREPARED"]]),
+            ("XA", &[&["XA", "COMMIT"], &["XA", "ROLLBACK"]]),
+            ("ALTER", &[&["ALTER", "SYSTEM"], &["ALTER", "INSTANCE"]]),
+            ("SET", &[&["GLOBAL"], &["PERSIST"], &["PERSIST_ONLY"]]),
+            ("LOCK", &[&["LOCK", "INSTANCE"]]),
+            ("BACKUP", &[&["BACKUP"]]),
+            ("FLUSH", &[&["FLUSH"]]),
+            ("SHUTDOWN", &[&["SHUTDOWN"]]),
+        ];
+        let verb = self.verb();
+        // These two wrap a statement of any kind.
+        let is_wrapped = verb == EXECUTABLE_COMMENT || (verb == "SET" && self.mentions(&["SET", "STATEMENT"]));
+        let kinds = KINDS.iter().filter(|(kind, _)| is_wrapped || *kind == verb);
+        kinds.flat_map(|(_, phrases)| *phrases).any(|words| self.mentions(words))
+    }
+
     /// Whether these words stand anywhere in a row.
     pub fn mentions(self, words: &[&str]) -> bool {
         let mut matched = 0;
@@ -272,6 +293,18 @@ mod tests {
             [("$1", 0, &[][..]), ("$0", 1, &[]), ("$1", 2, &[]), ("? ?", 1, &[]), (":b", 1, &["a"])]
         {
             assert_eq!(bind(MYSQL, sql, count, names), "42P02", "{sql}");
+        }
+    }
+
+    #[test]
+    fn administration_is_seen_through_wrappers() {
+        for text in
+            ["xa commit 'x'", "SET @@global.x = 1", "/*!SET GLOBAL x = 1*/", "SET STATEMENT a = 1 FOR FLUSH LOGS"]
+        {
+            assert!(Sql::new(text, MYSQL).is_administrative(), "{text}");
+        }
+        for text in ["SELECT flush FROM backup", "SET x = 'GLOBAL'", "ALTER TABLE system ADD x INT", "XA RECOVER"] {
+            assert!(!Sql::new(text, MYSQL).is_administrative(), "{text}");
         }
     }
 

@@ -111,7 +111,7 @@ impl Dialect for Postgres {
         let (cache, visit, limits) = (Cache::new(self.schema_version.clone()), Visit::default(), Limits::default());
         let mut backend = Backend { client, pid: 0, limits, cache, unlock: None, visit, is_unreplicated, _socket };
         match purpose {
-            Purpose::Control => backend.run(script::CONTROL).await?,
+            Purpose::Control => backend.run(&format!("{};{}", script::CONTROL, script::FORCE_SYNC)).await?,
             Purpose::Session => {
                 let [pid] = backend.row("SELECT pg_catalog.pg_backend_pid()").await?;
                 (backend.pid, backend.limits) = (number(&pid)?, Limits::read(&backend).await?);

@@ -10,6 +10,8 @@
 //! redb checks its pages only when it repairs a file, so each value ends in a checksum of ours.
 
 mod backend;
+mod dump;
+mod overlay;
 mod read;
 mod write;
 
@@ -18,12 +20,13 @@ use std::io;
 use std::sync::Arc;
 
 use bytes::Bytes;
-use redb::{Database, ReadableDatabase, ReadableTable, TableDefinition, TableHandle};
+use redb::{Database, ReadTransaction, ReadableDatabase, ReadableTable, TableDefinition, TableHandle};
 use unanim_host::Timestamp;
 use unanim_wal::{Disk, Lsn};
 
 use self::backend::Backend;
 pub use self::backend::if_cached;
+pub use self::dump::{Dump, check_dump};
 pub use self::read::{Hidden, Snapshot};
 pub use self::write::{Batch, Undo, Unsaved};
 use crate::{Error, OwnerId, TableId};
@@ -90,7 +93,7 @@ impl Store {
                 return Err(corrupted("it is empty"));
             }
             let database = Database::builder().set_cache_size(cache_bytes).create_with_backend(Backend(file))?;
-            let contents = contents(&database, identity)?;
+            let contents = contents(&database.begin_read()?, identity)?;
             Ok((Self { database, path: path.clone() }, contents))
         };
         open().map_err(|error| failed(&path, error))
@@ -99,6 +102,36 @@ impl Store {
     pub fn snapshot(&self) -> Result<Snapshot, Error> {
         let transaction = self.database.begin_read().map_err(|error| failed(&self.path, error.into()))?;
         Ok(Snapshot { transaction, path: self.path.clone() })
+    }
+
+    /// Reads all of a folder's store, which stays as it is, and returns its position and how many entries it has.
+    pub fn check(disk: &dyn Disk, identity: u128) -> Result<(Lsn, u64), Error> {
+        let path: Arc<str> = disk.path(FILE).into();
+        let check = || {
+            let file = Arc::new(overlay::Overlay::new(disk.open(FILE)?)?);
+            let mut database = Database::builder().set_cache_size(32 << 20).create_with_backend(Backend(file))?;
+            if !database.check_integrity()? {
+                return Err(corrupted("a page does not match its checksum"));
+            }
+            Dump::new(database.begin_read()?, identity, path.clone())?.count_entries()
+        };
+        // redb trusts the pages that it reads first.
+        let checked = std::panic::catch_unwind(std::panic::AssertUnwindSafe(check));
+        checked.unwrap_or_else(|_| Err(corrupted("its pages make no sense"))).map_err(|error| failed(&path, error))
+    }
+
+    /// How many changes of a transaction it holds.
+    pub fn stored_changes(&self, id: OwnerId, tables: &BTreeSet<TableId>) -> Result<u64, Error> {
+        let count = || {
+            let (transaction, mut count) = (self.database.begin_read()?, 0);
+            for &table in tables {
+                for entry in transaction.open_table(UndoTable::new(&undo_name(id, table)))?.iter()? {
+                    count = count.max(entry?.0.value().1.saturating_add(1));
+                }
+            }
+            Ok(count)
+        };
+        count().map_err(|error| failed(&self.path, error))
     }
 
     pub fn damaged(&self, problem: &str) -> Error {
@@ -124,8 +157,7 @@ fn create(disk: &dyn Disk, identity: u128) -> Result<Arc<dyn unanim_wal::File>, 
     Ok(file)
 }
 
-fn contents(database: &Database, identity: u128) -> Result<Contents, redb::Error> {
-    let transaction = database.begin_read()?;
+fn contents(transaction: &ReadTransaction, identity: u128) -> Result<Contents, redb::Error> {
     let meta = transaction.open_table(META)?;
     let field = |name: &str| -> Result<u128, redb::Error> {
         Ok(meta.get(name)?.ok_or_else(|| corrupted(&format!("it has no {name}")))?.value())

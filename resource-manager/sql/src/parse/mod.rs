@@ -3,11 +3,13 @@
 mod control;
 mod ddl;
 mod dialect;
+mod place;
 mod table;
 mod tokens;
 pub mod types;
 mod words;
 
+use std::panic::{AssertUnwindSafe, catch_unwind, resume_unwind};
 use std::time::Duration;
 
 use sqlparser::ast::{self, Ident};
@@ -18,14 +20,16 @@ use unanim_engine::Mode;
 use unanim_proto::{Error, SqlState};
 
 use self::dialect::Unanim;
+pub use self::place::placed;
 use self::words::Words;
 use crate::schema::Ddl;
 use crate::{Control, Result, unsupported};
 
-const STATEMENT_BYTES_MAX: usize = 8 << 20;
-
 /// A syntax tree takes some hundred bytes for each.
 const TOKENS_MAX: usize = 1_000_000;
+
+/// The tokenizer makes a token of each space, too.
+const SPACES_MAX: usize = 2_000_000;
 
 /// How deep parentheses and the like may nest.
 const NESTING_MAX: usize = 250;
@@ -185,21 +189,37 @@ fn whole<T>(tokens: Vec<TokenWithSpan>, rule: Rule<T>) -> Result<T> {
 
 /// The tokens of exactly one statement, without its semicolon.
 fn tokenize(sql: &str) -> Result<Vec<TokenWithSpan>> {
-    if sql.len() > STATEMENT_BYTES_MAX {
-        let message = format!("the statement is longer than {} MiB", STATEMENT_BYTES_MAX >> 20);
-        return Err(Error::new(SqlState::LIMIT_EXCEEDED, message));
-    }
-    let mut tokens = Tokenizer::new(&Unanim, sql).tokenize_with_location().map_err(|error| syntax(error.into()))?;
+    let mut tokens = read_tokens(sql)?;
     tokens.retain(|it| !matches!(it.token, Token::Whitespace(_)));
     while tokens.pop_if(|it| it.token == Token::SemiColon).is_some() {}
     if tokens.is_empty() {
         Err(Error::new(SqlState::SYNTAX, "the statement is empty"))
-    } else if tokens.len() > TOKENS_MAX {
-        Err(Error::new(SqlState::LIMIT_EXCEEDED, format!("a statement may have {TOKENS_MAX} words, values and signs")))
     } else if tokens.iter().any(|it| it.token == Token::SemiColon) {
         Err(Error::new(SqlState::SYNTAX, "send one statement at a time"))
     } else {
         Ok(tokens)
+    }
+}
+
+/// The tokenizer cannot be told to stop, so past a limit it is left by unwinding.
+fn read_tokens(sql: &str) -> Result<Vec<TokenWithSpan>> {
+    let (mut tokens, mut words, mut spaces, mut depth) = (Vec::new(), 0, 0, 0_usize);
+    let count = |it: TokenWithSpan| {
+        *(if matches!(it.token, Token::Whitespace(_)) { &mut spaces } else { &mut words }) += 1;
+        depth = (depth + usize::from(it.token == Token::LParen)).saturating_sub(usize::from(it.token == Token::RParen));
+        if depth > NESTING_MAX {
+            resume_unwind(Box::new(too_deep()));
+        }
+        if words > TOKENS_MAX || spaces > SPACES_MAX {
+            let message = format!("a statement may have {TOKENS_MAX} words, values and signs, and {SPACES_MAX} spaces");
+            resume_unwind(Box::new(Error::new(SqlState::LIMIT_EXCEEDED, message)));
+        }
+        it
+    };
+    let read = || Tokenizer::new(&Unanim, sql).tokenize_with_location_into_buf_with_mapper(&mut tokens, count);
+    match catch_unwind(AssertUnwindSafe(read)) {
+        Ok(read) => read.map(|()| tokens).map_err(|error| syntax(error.into())),
+        Err(cause) => Err(*cause.downcast().unwrap_or_else(|panic| resume_unwind(panic))),
     }
 }
 

@@ -2,17 +2,21 @@
 
 use std::mem;
 use std::sync::Arc;
+use std::time::Duration;
 
 use futures_util::future::BoxFuture;
 use parking_lot::Mutex;
 use prost::Message;
 use tokio::sync::Semaphore;
-use unanim_proto::{Error, SqlState, v1};
+use unanim_proto::{Error, SqlState, Value, v1};
 
 use crate::MESSAGE_BYTES_MAX;
 
 /// Leaves room in a unary answer for the rows that were not sent ahead.
 const COLLECTED_BYTES_MAX: usize = MESSAGE_BYTES_MAX - (1 << 20);
+
+/// A backup holds on to old pages and old log, so it does not wait for ever.
+const PIECE_TIMEOUT: Duration = Duration::from_secs(60);
 
 /// A stream's outgoing frames, whichever service they are of.
 pub(crate) trait Outlet: Send + Sync {
@@ -53,6 +57,14 @@ impl Parts {
 
     pub fn take_collected(&self) -> Vec<v1::Row> {
         if let Destination::Collected(collected) = &*self.0 { mem::take(&mut collected.lock().0) } else { Vec::new() }
+    }
+
+    /// Sends the next piece of a file, as `BackupRequest` describes.
+    pub async fn send_piece(&self, resource: &str, file: String, bytes: Vec<u8>, total: u64) -> Result<(), Error> {
+        let values = [resource.into(), file.into(), Value::Bytes(bytes), Value::Integer(total as i64)];
+        let sending = self.send(v1::StatementResult { rows: vec![values.into_iter().collect()], ..Default::default() });
+        let late = |_| Err(Error::new(SqlState::CANCELLED, format!("the backup was not read for {PIECE_TIMEOUT:?}")));
+        tokio::time::timeout(PIECE_TIMEOUT, sending).await.unwrap_or_else(late)
     }
 
     /// Waits for as long as the caller has no room for it, so race it against the call's cancellation.
