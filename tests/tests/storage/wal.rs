@@ -179,11 +179,23 @@ async fn opening_seals_the_last_group() {
 async fn any_missing_file_is_refused() {
     let (disk, wal) = filled(16).await;
     wal.close().await.unwrap();
-    for name in disk.names().into_iter().filter(|name| name != "synced") {
+    for name in disk.names().into_iter().filter(|name| name != "synced" && name != "history") {
         let disk = disk.kill();
         disk.remove(&name).unwrap();
         assert!(matches!(open(&disk), Err(Error::Missing { path, .. }) if path == name), "{name}");
     }
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_log_without_its_history_keeps_its_records_but_vouches_for_no_landmark() {
+    let (disk, wal) = filled(16).await;
+    let landmark = wal.landmark(wal.end());
+    assert!(wal.has(landmark));
+    wal.close().await.unwrap();
+    let disk = disk.kill();
+    disk.remove("history").unwrap();
+    let (wal, records) = open(&disk).unwrap();
+    assert_eq!((records.len(), wal.has(landmark)), (16, false));
 }
 
 #[tokio::test(start_paused = true)]
