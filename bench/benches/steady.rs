@@ -19,7 +19,7 @@ fn main() {
     println!("the idle coordinator has {:.0} MB", coordinator.memory("VmRSS"));
 
     let progress = bed.path("progress");
-    let load = Load::start(&coordinator, "--mode batch", MINUTES * 60, File::create(&progress).unwrap().into());
+    let load = Load::start(&coordinator.address, "--mode batch", MINUTES * 60, File::create(&progress).unwrap().into());
     println!("minute, transfers a second, and in MB the coordinator's memory and log, and a node's");
     let mut seen = 0;
     for minute in 1..=MINUTES {
@@ -43,6 +43,6 @@ fn main() {
         coordinator.memory("VmHWM")
     );
 
-    let figures = Load::start(&coordinator, "--mode batch --clients 15000", 10, Stdio::inherit()).finish();
+    let figures = Load::start(&coordinator.address, "--mode batch --clients 15000", 10, Stdio::inherit()).finish();
     println!("15,000 clients: {figures}; the coordinator peaked at {:.0} MB", coordinator.memory("VmHWM"));
 }

@@ -67,7 +67,7 @@ pub async fn run(args: Bench) -> Result<()> {
 
 /// The median, to judge the latencies by.
 async fn round_trip_ms(remote: &Remote) -> Result<f64> {
-    let link = remote.link::<CoordinatorApi>()?;
+    let link = remote.links::<CoordinatorApi>()?.connection().await?;
     let timing = tokio::spawn(async move {
         let mut times = [Duration::ZERO; ROUND_TRIPS];
         for time in &mut times {

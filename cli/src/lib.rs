@@ -6,6 +6,7 @@ mod bench;
 mod demo;
 mod doctor;
 mod encoding;
+mod etcd;
 mod serve;
 mod shell;
 mod signals;
@@ -99,6 +100,7 @@ async fn dispatch(command: Command) -> anyhow::Result<ExitCode> {
         Command::Restore(args) => backup::restore(args).await?,
         Command::Accept(args) => backup::accept(args).await?,
         Command::MarkRestored(args) => backup::mark_restored(args).await?,
+        Command::MoveLog(args) => etcd::move_log(args).await?,
         Command::Log(args) => backup::log(&args)?,
         Command::Token(args) => token::run(&args)?,
         Command::Bench(args) => bench::run(args).await?,

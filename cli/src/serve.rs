@@ -14,14 +14,14 @@ use unanim_coordinator::{
     Coordinator, DecisionLog, LocalLog, NodeParticipant, OutcomeIndex, Replayed, Retention, SledIndex,
 };
 use unanim_host::OsHost;
-use unanim_proto::Error;
+use unanim_proto::{Error, SqlState};
 use unanim_resource_manager::{Connection, Node};
 use unanim_rpc::{LocalConnector, Port, Site};
 use unanim_wal::OsDisk;
 
 use crate::args::{self, Common, CoordinatorSettings, Resources};
 use crate::demo::DyingLog;
-use crate::{backup, signals};
+use crate::{backup, etcd, signals};
 
 /// A server that is listening.
 struct Server {
@@ -31,27 +31,41 @@ struct Server {
     stop: BoxFuture<'static, Result<()>>,
 }
 
-pub async fn node(args::Node { place: args::Place { dir, listen }, settings, common }: args::Node) -> Result<()> {
+pub async fn node(args::Node { dir, listen, settings, common }: args::Node) -> Result<()> {
     let port = port(&listen, &common).await?;
-    run(async {
+    run(async || {
         let disk = lock(&dir, common.archive.as_deref())?;
-        Ok(vec![start_node(disk, &listen, port, settings.options(common.outcomes)).await?.1])
+        Ok(vec![start_node(disk, &listen, port.clone(), settings.options(common.outcomes)).await?.1])
     })
     .await
 }
 
 pub async fn coordinator(args: args::Coordinator) -> Result<()> {
-    let args::Coordinator { place: args::Place { dir, listen }, settings, common } = args;
-    let (resources, port) = (settings.resources(&common.security)?, port(&listen, &common).await?);
-    run(async {
-        let coordinator = open_coordinator(lock(&dir, common.archive.as_deref())?, &dir, resources, &settings, &common);
-        Ok(vec![serve_coordinator(coordinator.await?, &listen, port, Vec::new()).await?])
+    let args::Coordinator { dir, decision_log, listen, settings, common, .. } = &args;
+    // A bad URL is refused before anything is opened.
+    settings.resources(&common.security)?;
+    let shared = decision_log.as_deref().map(|url| etcd::address(&args).map(|address| (etcd::space(url), address)));
+    let (shared, port) = (shared.transpose()?, port(listen, common).await?);
+    run(async || {
+        // Each run has connections of its own, so that its unprepared work ends with it.
+        let resources = settings.resources(&common.security)?;
+        let coordinator = match (&shared, dir) {
+            (Some((space, address)), _) => {
+                let (log, replayed) = etcd::join(space, address, common.outcomes.outcome_age).await?;
+                start_coordinator(Box::new(log), replayed, resources, settings, common)?
+            }
+            (None, Some(dir)) => {
+                open_coordinator(lock(dir, common.archive.as_deref())?, dir, resources, settings, common).await?
+            }
+            (None, None) => args::misuse("give --dir or --decision-log"),
+        };
+        Ok(vec![serve_coordinator(coordinator, listen, port.clone(), Vec::new()).await?])
     })
     .await
 }
 
 pub async fn up(args: args::Up) -> Result<()> {
-    let (mut resources, common) = (args.coordinator.resources(&args.common.security)?, &args.common);
+    let (resources, common) = (args.coordinator.resources(&args.common.security)?, &args.common);
     let existing = (1..).take_while(|number| args.dir.join(format!("node{number}")).is_dir()).count();
     let names: Vec<_> =
         (1..=args.nodes.map_or(existing.max(2), usize::from)).map(|number| format!("node{number}")).collect();
@@ -59,12 +73,12 @@ pub async fn up(args: args::Up) -> Result<()> {
         args::misuse(&format!("{name} is the name of one of the nodes that `up` runs"));
     }
     let port = port(&args.listen, common).await?;
-    run(async {
+    run(async || {
+        let mut resources = resources.clone();
         let (disk, mut servers, mut nodes) = (lock(&args.dir, common.archive.as_deref())?, Vec::new(), Vec::new());
-        for name in names {
-            let archive = common.archive.as_ref().map(|archive| archive.join(&name));
-            let (disk, options) =
-                (lock(&args.dir.join(&name), archive.as_deref())?, args.node.options(common.outcomes));
+        for name in &names {
+            let archive = common.archive.as_ref().map(|archive| archive.join(name));
+            let (disk, options) = (lock(&args.dir.join(name), archive.as_deref())?, args.node.options(common.outcomes));
             let starting = start_node(disk, "127.0.0.1:0", port.clone(), options);
             let (node, server) = starting.instrument(tracing::info_span!("node", %name)).await?;
             nodes.push((name.clone(), node.clone()));
@@ -74,7 +88,7 @@ pub async fn up(args: args::Up) -> Result<()> {
             servers.push(server);
         }
         let coordinator = open_coordinator(disk, &args.dir, resources, &args.coordinator, common).await?;
-        servers.push(serve_coordinator(coordinator, &args.listen, port, nodes).await?);
+        servers.push(serve_coordinator(coordinator, &args.listen, port.clone(), nodes).await?);
         Ok(servers)
     })
     .await
@@ -119,31 +133,40 @@ fn affordable(connections: usize) -> usize {
     connections.min(half)
 }
 
-async fn run(start: impl Future<Output = Result<Vec<Server>>>) -> Result<()> {
+async fn run(start: impl AsyncFn() -> Result<Vec<Server>>) -> Result<()> {
     signals::survive_file_size_limit()?;
     let mut stop_requested = std::pin::pin!(signals::stop_requested()?);
-    let mut servers = tokio::select! {
-        servers = start => servers?,
-        // A recovery that is cut short just runs again.
-        () = &mut stop_requested => return Ok(()),
-    };
-    let mut result = tokio::select! {
-        () = stop_requested => Ok(()),
-        (error, ..) = select_all(servers.iter_mut().map(|server| &mut server.failed)) => {
-            Err(anyhow!("{}; stopping, since only a restart can tell what reached the disk", error.message()))
+    loop {
+        let mut servers = tokio::select! {
+            servers = start() => servers?,
+            // A recovery that is cut short just runs again.
+            () = &mut stop_requested => return Ok(()),
+        };
+        let failure = tokio::select! {
+            () = &mut stop_requested => None,
+            (error, ..) = select_all(servers.iter_mut().map(|server| &mut server.failed)) => Some(error),
+        };
+        let was_fenced = failure.as_ref().is_some_and(|error| error.sqlstate() == SqlState::UNREACHABLE);
+        match &failure {
+            Some(error) if was_fenced => tracing::warn!(%error, "joining again, as a new run"),
+            _ => tracing::info!("stopping"),
         }
-    };
-    tracing::info!("stopping");
-    // A coordinator goes before its nodes, which it needs to finish its commits.
-    for server in servers.into_iter().rev() {
-        result = result.and(server.stop.await);
+        let why = "stopping, since only a restart can tell what reached the disk";
+        let mut result = failure.map_or(Ok(()), |error| Err(anyhow!("{}; {why}", error.message())));
+        // A coordinator goes before its nodes, which it needs to finish its commits.
+        for server in servers.into_iter().rev() {
+            result = result.and(server.stop.await);
+        }
+        if !was_fenced {
+            return result.inspect(|()| tracing::info!("stopped"));
+        }
     }
-    result.inspect(|()| tracing::info!("stopped"))
 }
 
 pub fn lock(dir: &Path, archive: Option<&Path>) -> Result<Arc<OsDisk>> {
     tokio::task::block_in_place(|| {
         backup::check_is_data_folder(dir)?;
+        etcd::check_is_not_moved(dir)?;
         let disk = OsDisk::lock(dir)?;
         let Some(archive) = archive else { return Ok(Arc::new(disk)) };
         Ok(Arc::new(disk.with_archive(OsDisk::lock(archive).context("cannot use --archive")?)))
@@ -180,17 +203,27 @@ async fn open_coordinator(
     dir: &Path,
     resources: Resources,
     settings: &CoordinatorSettings,
-    Common { outcomes, .. }: &Common,
+    common: &Common,
 ) -> Result<Arc<Coordinator>> {
-    let retention = Retention { age: outcomes.outcome_age, count: outcomes.outcome_count, ..Default::default() };
-    let (log, replayed) = open_log(disk, dir, retention).await?;
-    let log: Box<dyn DecisionLog> = match settings.die_after_decision {
-        Some(count) => Box::new(DyingLog::new(log, count)),
-        None => Box::new(log),
-    };
+    let args::Outcomes { outcome_age: age, outcome_count: count } = common.outcomes;
+    let (log, replayed) = open_log(disk, dir, Retention { age, count, ..Default::default() }).await?;
+    start_coordinator(Box::new(log), replayed, resources, settings, common)
+}
+
+fn start_coordinator(
+    mut log: Box<dyn DecisionLog>,
+    replayed: Replayed,
+    resources: Resources,
+    settings: &CoordinatorSettings,
+    common: &Common,
+) -> Result<Arc<Coordinator>> {
+    if let Some(count) = settings.die_after_decision {
+        log = Box::new(DyingLog::new(log, count));
+    }
     let (transaction_timeout, transactions_max) = (settings.transaction_timeout, settings.max_transactions);
     let options = unanim_coordinator::Options { transaction_timeout, transactions_max };
-    Ok(Coordinator::start(log, replayed, resources, Arc::new(OsHost), options))
+    let dial = settings.node_login.dial(&common.security)?;
+    Ok(Coordinator::start_among(dial, log, replayed, resources, Arc::new(OsHost), options))
 }
 
 /// Its metrics include those of `nodes`, whose own ports change with each start.

@@ -8,7 +8,7 @@ use crate::doctor;
 use crate::text::{printable, say, table};
 
 pub async fn run(args: Status) -> anyhow::Result<()> {
-    let v1::StatusResponse { identity, active, committing, resources, mixed, findings } =
+    let v1::StatusResponse { identity, active, committing, resources, mixed, findings, coordinators } =
         args.login.at(&args.addr)?.call(v1::StatusRequest::default()).await?;
     let in_doubt: u64 = resources.iter().map(|resource| resource.in_doubt).sum();
     let foreign = |it: &v1::ResourceStatus| -> Vec<String> {
@@ -31,6 +31,10 @@ pub async fn run(args: Status) -> anyhow::Result<()> {
                 "findings": it.findings.iter().map(doctor::json).collect::<Vec<_>>(),
             })
         };
+        let coordinator = |it: &v1::CoordinatorStatus| {
+            let problem = Some(&it.problem).filter(|problem| !problem.is_empty());
+            json!({"run": it.run, "address": it.address, "is_this": it.is_this, "problem": problem})
+        };
         let resources: Vec<_> = resources.iter().map(resource).collect();
         say(json!({
             "identity": identity,
@@ -39,6 +43,7 @@ pub async fn run(args: Status) -> anyhow::Result<()> {
             "in_doubt": in_doubt,
             "mixed": mixed,
             "findings": findings.iter().map(doctor::json).collect::<Vec<_>>(),
+            "coordinators": coordinators.iter().map(coordinator).collect::<Vec<_>>(),
             "resources": resources,
         }))?;
         return Ok(());
@@ -47,6 +52,13 @@ pub async fn run(args: Status) -> anyhow::Result<()> {
     say(format_args!("coordinator {identity} at {}", args.addr))?;
     say(format_args!("transactions: {active} active, {committing} committing, {mixed} mixed"))?;
     findings.iter().try_for_each(|it| say(printable(format_args!("{}; {}", it.problem, it.fix))))?;
+    if !coordinators.is_empty() {
+        let row = |it: &v1::CoordinatorStatus| {
+            let state = if it.problem.is_empty() { "up".to_owned() } else { format!("unreachable: {}", it.problem) };
+            [it.address.clone(), it.run.to_string(), state]
+        };
+        say(table(&["coordinator", "run", "state"], coordinators.iter().map(row)))?;
+    }
     let row = |it: &v1::ResourceStatus| {
         let count = |count: u64| if it.reachable { count.to_string() } else { "?".to_owned() };
         let is_blocked = it.findings.iter().any(|finding| finding.blocking);

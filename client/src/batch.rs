@@ -89,7 +89,7 @@ impl Batch<'_> {
 
     async fn attempt(&self, attempts: &mut Attempts<'_>) -> Result<Once<Committed>> {
         let (client, reserved) = (self.client, self.client.reserved());
-        let connection = client.link().connection().await.map_err(Error::rolled_back)?;
+        let connection = client.connection().await.map_err(Error::rolled_back)?;
         let id = reserved.take(&connection).await.map_err(Error::rolled_back)?;
         let (options, statements) = (Some(attempts.request()), self.statements.clone());
         attempts.began(&id);
@@ -127,8 +127,12 @@ struct Reservation {
 
 impl Reserved {
     async fn take(&self, connection: &Arc<Connection<CoordinatorApi>>) -> Result<String> {
-        let is_good = |it: &Reservation| it.on.as_ptr() == Arc::as_ptr(connection) && it.given.elapsed() < RESERVED_FOR;
-        let spare = std::iter::from_fn(|| self.0.lock().pop()).find(is_good);
+        let spare = {
+            let mut all = self.0.lock();
+            let lapsed = all.partition_point(|it| it.given.elapsed() >= RESERVED_FOR);
+            all.drain(..lapsed);
+            all.iter().rposition(|it| it.on.as_ptr() == Arc::as_ptr(connection)).map(|index| all.remove(index))
+        };
         match spare {
             Some(spare) => Ok(spare.id),
             None => Ok(connection.call(v1::ReserveRequest {}).await?.transaction),
@@ -136,6 +140,7 @@ impl Reserved {
     }
 
     fn put(&self, connection: &Arc<Connection<CoordinatorApi>>, id: String) {
-        self.0.lock().push(Reservation { id, given: Instant::now(), on: Arc::downgrade(connection) });
+        let mut all = self.0.lock();
+        all.push(Reservation { id, given: Instant::now(), on: Arc::downgrade(connection) });
     }
 }

@@ -3,29 +3,33 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
 
 use unanim_proto::v1;
-use unanim_rpc::{CallError, ConnectOptions, Connector, CoordinatorApi, GrpcConnector, Link};
+use unanim_rpc::{CallError, ConnectOptions, Connection, CoordinatorApi, Links};
 
 use crate::batch::Reserved;
+use crate::carried::Carried;
 use crate::resource::Scope;
 use crate::retry::Attempts;
 use crate::stream::Ending;
 use crate::{Once, Resource, Result, RowStream, Transaction, TransactionOptions};
 
-/// A connection to a coordinator, which is opened again when it is needed and broken.
+/// A connection to a coordinator, or to several that share a decision log. It is opened again when needed and broken.
 ///
 /// Any number of tasks can use one client at once, and its clones share the connection.
 #[derive(Clone)]
 pub struct Client(Arc<Shared>);
 
 struct Shared {
-    link: Link<CoordinatorApi>,
+    links: Links<CoordinatorApi>,
     /// The highest timestamp that it has been given. Its later transactions see all commits up to there.
     clock: AtomicU64,
     reserved: Reserved,
+    carried: Carried,
 }
 
 impl Client {
     /// Connects to `HOST:PORT`, `http://HOST:PORT`, or with TLS `https://HOST:PORT`.
+    ///
+    /// Given several with commas between them, it spreads its transactions over those that answer.
     pub async fn connect(address: impl AsRef<str>) -> Result<Self> {
         Self::connect_with(address, &ConnectOptions::default()).await
     }
@@ -40,15 +44,15 @@ impl Client {
     /// # Ok(()) }
     /// ```
     pub async fn connect_with(address: impl AsRef<str>, options: &ConnectOptions) -> Result<Self> {
-        let client = Self::over(GrpcConnector::with(address.as_ref(), options)?);
-        client.link().connection().await?;
+        let client = Self::over(Links::to(address.as_ref(), options)?);
+        client.links().connection().await?;
         Ok(client)
     }
 
     /// For the simulator, which brings its own network.
     #[doc(hidden)]
-    pub fn over(connector: impl Connector<CoordinatorApi>) -> Self {
-        Self(Arc::new(Shared { link: Link::new(connector), clock: 0.into(), reserved: Reserved::default() }))
+    pub fn over(links: Links<CoordinatorApi>) -> Self {
+        Self(Arc::new(Shared { links, clock: 0.into(), reserved: Reserved::default(), carried: Carried::default() }))
     }
 
     /// Runs `work` in a transaction, and commits if it returns `Ok`. Otherwise it rolls back.
@@ -140,18 +144,29 @@ impl Client {
 
     /// The names of the coordinator's resources.
     pub async fn resources(&self) -> Result<Vec<String>> {
-        let status = self.link().call(v1::StatusRequest { brief: true, thorough: false }).await?;
+        let status = self.links().call(v1::StatusRequest { brief: true, thorough: false }).await?;
         Ok(status.resources.into_iter().map(|resource| resource.name).collect())
     }
 
     pub(crate) async fn execute(&self, resource: String, statement: v1::Statement) -> Result<RowStream<'_>> {
         let ending = Ending::Alone(self, CallError::for_statement(&statement.sql));
+        let connection = self.connection().await?;
         let request = v1::ExecuteRequest { token: None, resource, statement: Some(statement), clock: self.clock() };
-        RowStream::open(&*self.link().connection().await?, request, ending).await
+        RowStream::open(&connection, request, ending).await
     }
 
-    pub(crate) fn link(&self) -> &Link<CoordinatorApi> {
-        &self.0.link
+    /// For a transaction that must see our commits. Read the clock after this.
+    pub(crate) async fn connection(&self) -> Result<Arc<Connection<CoordinatorApi>>> {
+        let connection = self.links().connection().await?;
+        self.hand_over(&connection).await.map(|()| connection)
+    }
+
+    pub(crate) fn links(&self) -> &Links<CoordinatorApi> {
+        &self.0.links
+    }
+
+    pub(crate) fn carried(&self) -> &Carried {
+        &self.0.carried
     }
 
     pub(crate) fn reserved(&self) -> &Reserved {
@@ -169,6 +184,6 @@ impl Client {
 
 impl fmt::Debug for Client {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.debug_struct("Client").field("address", &self.link().address()).finish()
+        f.debug_struct("Client").field("addresses", &self.links().addresses()).finish()
     }
 }

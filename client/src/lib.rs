@@ -28,6 +28,7 @@
 #![warn(missing_docs)]
 
 mod batch;
+mod carried;
 mod client;
 pub mod enlist;
 mod options;

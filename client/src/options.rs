@@ -30,7 +30,8 @@ pub struct TransactionOptions {
     pub consistent_snapshot: bool,
     /// How often [`Client::transact_with`](crate::Client::transact_with) or a batch is tried at most. By default 15.
     pub attempts: u32,
-    /// How long to ask for the outcome of a commit whose answer was lost. By default 5 s.
+    /// How long to ask for the outcome of a commit whose answer was lost. By default 5 s. With several coordinators,
+    /// any time but zero has 10 s added, for the takeover.
     pub outcome_wait: Duration,
     /// An array, so that the options can be copied.
     traceparent: Option<[u8; 55]>,

@@ -11,6 +11,9 @@ use crate::{Client, Error, Outcome, Result, Rows, SqlState};
 
 const ASK_EVERY: Duration = Duration::from_millis(100);
 
+/// The outcome of a dead coordinator's transaction may be open until its lease has ended.
+const TAKEOVER: Duration = Duration::from_secs(10);
+
 /// How a transaction committed.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 #[non_exhaustive]
@@ -101,17 +104,24 @@ impl Client {
     }
 
     async fn ask(&self, of: Of) -> Result<v1::OutcomeResponse> {
-        let answer = self.link().call(v1::OutcomeRequest { of: Some(of) }).await?;
+        let answer = self.links().call(v1::OutcomeRequest { of: Some(of) }).await?;
         self.observe(answer.clock);
+        if !answer.pending.is_empty() {
+            self.carry(&answer.transaction);
+        }
         Ok(answer)
     }
 
     pub(crate) fn take_commit(&self, id: &str, answer: v1::CommitResponse) -> Once<Committed> {
         self.observe(answer.clock);
         if answer.repeat_of.is_empty() {
+            if !answer.pending.is_empty() {
+                self.carry(id);
+            }
             let protocol = Protocol::from_message(answer.protocol());
             Once::Ran(Committed { id: id.to_owned(), protocol, pending: answer.pending, results: None })
         } else {
+            self.carry(&answer.repeat_of);
             Once::Repeated(answer.repeat_of)
         }
     }
@@ -129,7 +139,7 @@ impl Client {
                 // The coordinator may have seen neither the commit nor the end of the stream. Only one of a commit and
                 // a rollback ever gets through, so this cannot undo anything.
                 if let Some(token) = token {
-                    let _ = self.link().call(v1::RollbackRequest { token: token.to_owned() }).await;
+                    let _ = self.links().call(v1::RollbackRequest { token: token.to_owned() }).await;
                 }
                 let answer = self.ask(Of::Transaction(id.to_owned())).await.unwrap_or_default();
                 match answer.outcome() {
@@ -150,6 +160,7 @@ impl Client {
             }
         };
         let still_unknown = |_| Err(unknown.leading_to(SqlState::OUTCOME_UNKNOWN, &format!("transaction {id}")));
+        let wait = if self.links().are_several() && !wait.is_zero() { wait.saturating_add(TAKEOVER) } else { wait };
         timeout(wait, asking).await.unwrap_or_else(still_unknown)
     }
 }

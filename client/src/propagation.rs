@@ -64,7 +64,7 @@ impl Joined {
 
     /// Makes sure that the transaction does not commit, and frees its locks. It fails if that is too late.
     pub async fn set_rollback_only(&self) -> Result<()> {
-        Ok(self.0.client.link().call(v1::RollbackRequest { token: self.0.token.clone() }).await.map(drop)?)
+        Ok(self.0.client.links().call(v1::RollbackRequest { token: self.0.token.clone() }).await.map(drop)?)
     }
 
     /// The token, to hand on further.
@@ -79,7 +79,8 @@ impl Joined {
 
     pub(crate) async fn execute(&self, resource: String, statement: v1::Statement) -> Result<RowStream<'_>> {
         let Shared { client, token, statements } = &*self.0;
-        let connect = async || Ok::<_, crate::Error>(Statements::new(client.link().connection().await?, token.clone()));
+        let connect =
+            async || Ok::<_, crate::Error>(Statements::new(client.links().connection().await?, token.clone()));
         let statements = statements.get_or_try_init(connect).await?;
         let started = statements.execute(resource, statement).await;
         if started.is_err() && statements.has_unreported_failure() {

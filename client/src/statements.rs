@@ -114,6 +114,12 @@ impl Turn<'_> {
         *self.unreported = match failure {
             Some(CallError::NotSent(error) | CallError::NoAnswer(error)) => Some(error.clone()),
             Some(CallError::Refused(error)) if error.sqlstate() == SqlState::NO_TRANSACTION => Some(error.clone()),
+            // One coordinator could not pass it on to another.
+            Some(CallError::Refused(error))
+                if error.sqlstate() == SqlState::UNREACHABLE && error.resource().is_none() =>
+            {
+                Some(error.clone())
+            }
             _ => None,
         };
     }

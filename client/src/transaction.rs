@@ -12,7 +12,7 @@ use crate::enlist::Branch;
 use crate::propagation::SendLayer;
 use crate::resource::Scope;
 use crate::statements::Statements;
-use crate::{Client, Committed, Once, Outcome, Protocol, Resource, Result, SqlState, TransactionOptions};
+use crate::{Client, Committed, Error, Once, Outcome, Protocol, Resource, Result, SqlState, TransactionOptions};
 
 /// An open transaction. Dropping it rolls it back.
 ///
@@ -35,9 +35,20 @@ impl Transaction {
         request: v1::BeginRequest,
         options: TransactionOptions,
     ) -> Result<Once<Self>> {
-        let connection = client.link().connection().await?;
-        let v1::BeginResponse { transaction: id, token, shared_token, repeat_of } = connection.call(request).await?;
+        let mut connections = client.links().connections().await?.into_iter().peekable();
+        let (connection, v1::BeginResponse { transaction: id, token, shared_token, repeat_of }) = loop {
+            let connection = connections.next().expect("there is one, or it has returned");
+            let beginning = async {
+                client.hand_over(&connection).await?;
+                Ok::<_, Error>(connection.call(v1::BeginRequest { clock: client.clock(), ..request.clone() }).await?)
+            };
+            match beginning.await {
+                Err(error) if error.sqlstate() == SqlState::UNREACHABLE && connections.peek().is_some() => {}
+                answer => break (connection, answer?),
+            }
+        };
         if !repeat_of.is_empty() {
+            client.carry(&repeat_of);
             return Ok(Once::Repeated(repeat_of));
         }
         let (client, statements) = (client.clone(), Statements::new(connection, token));

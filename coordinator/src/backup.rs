@@ -12,9 +12,9 @@ use futures_util::future::{try_join, try_join_all};
 use tokio::time::timeout;
 use unanim_proto::{Error, SqlState, Value, limits, v1};
 use unanim_rpc::{Exchange, Parts, Step};
-use unanim_wal::{LogCopy, Piece, offload_each};
+use unanim_wal::{LogCopy, Piece, Wal, offload_each};
 
-use crate::{Coordinator, ResourceName, Result};
+use crate::{Coordinator, Medium, ResourceName, Result};
 
 pub const BACKUPS_MAX: usize = 4;
 
@@ -36,6 +36,10 @@ impl Coordinator {
     }
 
     pub(crate) async fn back_up(&self, parts: &Parts) -> Result<v1::BackupResponse> {
+        let Medium::Local(wal) = self.log.medium() else {
+            let message = "with the decision log in etcd, copy each node with `backup --node`, and etcd with its tools";
+            return Err(Error::new(SqlState::NOT_SUPPORTED, message));
+        };
         let busy = |_| limits::exceeded(format!("{BACKUPS_MAX} backups are running already"));
         let _turn = self.backups.try_acquire().map_err(busy)?;
         // A node that is away should fail the backup before any commit has to wait for it.
@@ -48,7 +52,7 @@ impl Coordinator {
 
         let late =
             |_| Err(Error::new(SqlState::CANCELLED, format!("a server did not join the backup in {PAUSE_MAX:?}")));
-        let (log, copies) = timeout(PAUSE_MAX, self.cut()).await.unwrap_or_else(late)?;
+        let (log, copies) = timeout(PAUSE_MAX, self.cut(wal)).await.unwrap_or_else(late)?;
         parts.send(v1::StatementResult::default()).await?;
 
         let (mut relays, mut left_out) = (Vec::new(), Vec::new());
@@ -58,7 +62,7 @@ impl Coordinator {
                 None => left_out.push(name.to_string()),
             }
         }
-        try_join(self.send_log(log, parts), try_join_all(relays)).await?;
+        try_join(send_log(wal, log, parts), try_join_all(relays)).await?;
         Ok(v1::BackupResponse { left_out })
     }
 
@@ -66,8 +70,8 @@ impl Coordinator {
         self.admit(resource).await.map_err(|error| error.at(resource))
     }
 
-    async fn cut(&self) -> Result<(LogCopy, Vec<Option<Copy>>)> {
-        let (hold, _barrier) = (self.log.wal().hold(), self.barrier.write().await);
+    async fn cut(&self, wal: &Wal) -> Result<(LogCopy, Vec<Option<Copy>>)> {
+        let (hold, _barrier) = (wal.hold(), self.barrier.write().await);
         let mut cuts = Vec::new();
         self.resources.keys().for_each(|name| cuts.push(self.cut_node(name)));
         let copies = try_join_all(cuts).await?;
@@ -83,15 +87,15 @@ impl Coordinator {
             Step::Answer(answer) => Err(answer.map_or_else(Error::from, |_| malformed()).at(name)),
         }
     }
+}
 
-    async fn send_log(&self, log: LogCopy, parts: &Parts) -> Result<()> {
-        let (total, mut pieces) = (log.bytes(), pin!(offload_each(self.log.wal().disk().clone(), log)));
-        while let Some(piece) = pieces.next().await {
-            let Piece { file, bytes } = piece.map_err(failure)?;
-            parts.send_piece("", file, bytes, total).await?;
-        }
-        Ok(())
+async fn send_log(wal: &Wal, log: LogCopy, parts: &Parts) -> Result<()> {
+    let (total, mut pieces) = (log.bytes(), pin!(offload_each(wal.disk().clone(), log)));
+    while let Some(piece) = pieces.next().await {
+        let Piece { file, bytes } = piece.map_err(failure)?;
+        parts.send_piece("", file, bytes, total).await?;
     }
+    Ok(())
 }
 
 async fn relay(name: &ResourceName, mut copy: Copy, parts: &Parts) -> Result<()> {

@@ -18,10 +18,11 @@ use crate::driver::{Driver, Observer};
 use crate::ids::Token;
 use crate::metrics::Counters;
 use crate::overdue::Overdue;
+use crate::peers::{Dial, Peers, takeover};
 use crate::registry::{Owned, Registry, Stage, Timeline};
 use crate::standing::Vetting;
 use crate::{
-    DecisionLog, Ending, Participant, Recorded, Replayed, ResourceName, Result, Roster, TransactionId, deadlocks,
+    Decision, DecisionLog, Participant, Recorded, Replayed, ResourceName, Result, Roster, TransactionId, deadlocks,
     receipts, recovery,
 };
 
@@ -53,6 +54,7 @@ pub struct Coordinator {
     pub(crate) clock: HybridClock,
     pub(crate) registry: Mutex<Registry>,
     pub(crate) overdue: Overdue,
+    pub(crate) peers: Peers,
     /// As it is in the log.
     pub(crate) roster: RwLock<Roster>,
     pub(crate) vettings: BTreeMap<ResourceName, Vetting>,
@@ -82,6 +84,19 @@ impl Coordinator {
         replayed: Replayed,
         resources: BTreeMap<ResourceName, Arc<dyn Participant>>,
         host: Arc<dyn Host>,
+        options: Options,
+    ) -> Arc<Self> {
+        let dial = |_: &str, _| Err(Error::new(SqlState::UNREACHABLE, "there is no way to the other coordinators"));
+        Self::start_among(Box::new(dial), log, replayed, resources, host, options)
+    }
+
+    /// [`Self::start`] for a log that is shared.
+    pub fn start_among(
+        dial: Dial,
+        log: Box<dyn DecisionLog>,
+        replayed: Replayed,
+        resources: BTreeMap<ResourceName, Arc<dyn Participant>>,
+        host: Arc<dyn Host>,
         mut options: Options,
     ) -> Arc<Self> {
         options.transaction_timeout = options.transaction_timeout.min(TIMEOUT_MAX);
@@ -98,6 +113,7 @@ impl Coordinator {
             clock,
             registry: Mutex::default(),
             overdue: Overdue::default(),
+            peers: Peers::new(dial),
             roster: RwLock::new(replayed.roster),
             host,
             drivers,
@@ -108,22 +124,26 @@ impl Coordinator {
             tracing::warn!("the decision log has been restored, and may lack decisions; see `unanim status`");
         }
 
-        for decision in replayed.pending {
-            let branches = decision.voters.iter().map(|voter| Timeline::new(voter.resource.clone())).collect();
-            coordinator.registry.lock().owned.insert(decision.id, Owned { branches, ..Owned::new(Stage::Committing) });
-            decision.voters.iter().for_each(|voter| coordinator.overdue.add(decision.id, voter, decision.timestamp));
-            coordinator.spawn(Driver::resume(coordinator.clone(), decision));
-        }
+        replayed.pending.into_iter().for_each(|decision| coordinator.resume(decision));
         for (name, participant) in &coordinator.resources {
-            let scanning = recovery::scan_for_ever(coordinator.clone(), name.clone(), participant.clone());
-            tokio::spawn(coordinator.halt.clone().run_until_cancelled_owned(scanning));
-            let sweeping = receipts::sweep_for_ever(coordinator.clone(), name.clone());
-            tokio::spawn(coordinator.halt.clone().run_until_cancelled_owned(sweeping));
+            coordinator.keep(recovery::scan_for_ever(coordinator.clone(), name.clone(), participant.clone()));
+            coordinator.keep(receipts::sweep_for_ever(coordinator.clone(), name.clone()));
         }
-        tokio::spawn(
-            coordinator.halt.clone().run_until_cancelled_owned(deadlocks::watch_for_ever(coordinator.clone())),
-        );
+        coordinator.keep(deadlocks::watch_for_ever(coordinator.clone()));
+        coordinator.keep(takeover::stand_by(coordinator.clone()));
         coordinator
+    }
+
+    /// Takes up a decision that an earlier run has not retired.
+    pub(crate) fn resume(self: &Arc<Self>, decision: Decision) {
+        let branches = decision.voters.iter().map(|voter| Timeline::new(voter.resource.clone())).collect();
+        self.registry.lock().owned.insert(decision.id, Owned { branches, ..Owned::new(Stage::Committing) });
+        decision.voters.iter().for_each(|voter| self.overdue.add(decision.id, voter, decision.timestamp));
+        self.spawn(Driver::resume(self.clone(), decision));
+    }
+
+    fn keep(&self, task: impl Future<Output = ()> + Send + 'static) {
+        tokio::spawn(self.halt.clone().run_until_cancelled_owned(task));
     }
 
     fn spawn(&self, driving: impl Future<Output = ()> + Send + 'static) {
@@ -144,7 +164,8 @@ impl Coordinator {
     }
 
     pub(crate) fn new_id(&self) -> TransactionId {
-        TransactionId::new(self.log.lineage(), self.clock.tick(), self.host.random())
+        let run = self.shared().map_or_else(|| self.host.random(), |shared| shared.run().into());
+        TransactionId::new(self.log.lineage(), self.clock.tick(), run)
     }
 
     pub(crate) fn resource(&self, name: &str) -> Result<(&ResourceName, &Arc<dyn Participant>)> {
@@ -191,7 +212,9 @@ impl Coordinator {
     /// A repeat has the outcome of the first, which is no success if that is mixed.
     pub(crate) async fn check_repeat(&self, first: TransactionId) -> Result<()> {
         self.let_client_hear_first(first).await;
-        if let Recorded::Ended(Ending { mixed: true, .. }) = self.log.look_up(first).await? {
+        let Recorded::Ended(ending) = self.log.look_up(first).await? else { return Ok(()) };
+        self.learn(first, ending).await?;
+        if ending.mixed {
             let message = format!("this repeats transaction {first}, whose outcome is mixed");
             return Err(Error::new(SqlState::XA_MIXED, message).with_outcome(Outcome::Mixed));
         }
@@ -213,6 +236,7 @@ impl Coordinator {
         client_gone: CancellationToken,
     ) -> Result<Begun> {
         let options = self.branch_options(&request)?;
+        self.check_log()?;
         let key = Some(request.idempotency_key).filter(|key| !key.is_empty());
         if let Some(key) = &key {
             if key.len() > KEY_BYTES_MAX {
@@ -278,9 +302,13 @@ impl Coordinator {
         let (statement, timeout) = (request.statement.unwrap_or_default(), self.options.transaction_timeout);
         let name = self.admit_statement(caller, &request.resource, &statement)?;
         self.observe_client(request.clock)?;
+        self.check_log()?;
         let running = async {
             self.admit(name).await?;
             self.deliver_overdue(name).await?;
+            if self.could_miss_a_commit(name, &statement.sql) {
+                Box::pin(self.catch_up(name)).await?;
+            }
             let result = self.resources[name].autocommit(statement, parts, timeout, self.clock.tick()).await;
             // A node's landmark comes with its answers.
             if !self.resources[name].holds_readers() {
@@ -296,7 +324,10 @@ impl Coordinator {
 
     /// Completes if the decision log fails. The coordinator is of no use after that, until it is started again.
     pub async fn failed(&self) -> Error {
-        self.log.failed().await
+        let error = self.log.failed().await;
+        // The others are taking its transactions over.
+        self.shared().inspect(|_| self.halt());
+        error
     }
 
     /// Stops every task at once, as a crash would.
@@ -315,7 +346,10 @@ impl Coordinator {
         let _ = timeout(DRAIN_TIMEOUT, self.drivers.wait()).await;
         self.halt();
         for resource in self.resources.keys() {
-            self.save_landmark(resource).await?;
+            // If that is the log's failure, closing it says so.
+            if self.check_log().is_err() || self.save_landmark(resource).await.is_err() {
+                break;
+            }
         }
         self.log.close().await
     }

@@ -93,7 +93,8 @@ impl Coordinator {
 
     /// Stops delivering a commit to a resource. Should the branch turn up after all, recovery commits it.
     pub(crate) async fn abandon(&self, id: TransactionId, resource: &ResourceName) -> Result<()> {
-        let Some(timestamp) = self.overdue.timestamp(id, resource) else {
+        let is_ours = self.registry.lock().stage(id) == Stage::Committing;
+        let Some(timestamp) = self.overdue.timestamp(id, resource).filter(|_| is_ours) else {
             let message = format!("transaction {id} has no commit that is overdue on {resource}");
             return Err(Error::new(SqlState::WRONG_STATE, message));
         };
@@ -106,6 +107,9 @@ impl Coordinator {
 
     /// The resources forget first. The other way round, a scan would list the transaction again.
     pub(crate) async fn clear(&self, id: TransactionId) -> Result<()> {
+        if let Some(shared) = self.shared() {
+            shared.refresh().await?;
+        }
         let (mixed, mut has_forgotten) = (self.log.mixed().remove(&id), false);
         let is_lost = mixed.is_none() && !self.is_decidable(id).await?;
         for (resource, scan) in self.scan_all().await.into_iter().filter(|_| mixed.is_some() || is_lost) {

@@ -54,8 +54,13 @@ pub struct Lineage {
     pub incarnation: u64,
 }
 
+/// The number of a coordinator on a shared log, from its joining until its lease ends.
+pub type Run = u32;
+
+pub const RUNS: Run = 1 << 22;
+
 /// A version 7 UUID. From the top: 48 bits of milliseconds, 20 of nanoseconds around the version and the variant, 22
-/// random bits, and a checksum of those and the [`Lineage`].
+/// for the [`Run`], which are random with a local log, and a checksum of those and the [`Lineage`].
 ///
 /// The time is the coordinator's clock, so ids sort by age. The checksum tells a mistyped or foreign id from one of
 /// ours that left no record. It keeps nothing secret.
@@ -65,10 +70,10 @@ pub struct TransactionId(pub(crate) Uuid);
 const NANOS_PER_MILLI: u64 = 1_000_000;
 
 impl TransactionId {
-    pub fn new(lineage: Lineage, time: Timestamp, random: u128) -> Self {
+    pub fn new(lineage: Lineage, time: Timestamp, run: u128) -> Self {
         let (millis, nanos) = (u128::from(time / NANOS_PER_MILLI), u128::from(time % NANOS_PER_MILLI));
         let time = (millis << 80) | ((nanos >> 8) << 64) | ((nanos & 0xFF) << 54);
-        Self::sealed(lineage, time | (7 << 76) | (2 << 62) | ((random & 0x3F_FFFF) << 32))
+        Self::sealed(lineage, time | (7 << 76) | (2 << 62) | ((run % u128::from(RUNS)) << 32))
     }
 
     fn sealed(lineage: Lineage, bits: u128) -> Self {
@@ -86,6 +91,10 @@ impl TransactionId {
         let bits = self.0.as_u128();
         let nanos = (((bits >> 64) & 0xFFF) << 8) | ((bits >> 54) & 0xFF);
         ((bits >> 80) as u64).saturating_mul(NANOS_PER_MILLI).saturating_add(nanos as u64)
+    }
+
+    pub(crate) fn run(self) -> Run {
+        (self.0.as_u128() >> 32) as Run % RUNS
     }
 
     /// What a node remembers a commit in one phase by.
@@ -165,6 +174,7 @@ mod tests {
         assert_eq!((id.time(), id.0.get_version_num(), id.0.get_variant()), (time, 7, uuid::Variant::RFC4122));
         assert!(id < TransactionId::new(lineage, time + 1, 0));
         assert!(id.is_from(lineage));
+        assert_eq!([id.run(), TransactionId::new(lineage, time, 5).run()], [RUNS - 1, 5]);
         assert!(!id.is_from(Lineage { incarnation: 1, ..lineage }) && !id.is_from(Lineage { identity: 8, ..lineage }));
         assert!((0..128).all(|bit| !TransactionId(Uuid::from_u128(id.0.as_u128() ^ (1 << bit))).is_from(lineage)));
     }

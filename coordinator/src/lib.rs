@@ -5,6 +5,7 @@
 //! - `deadlocks` watches the resources' waits, and `outcomes` finds out what became of a transaction.
 //! - `receipts` checks what PostgreSQL and MySQL have committed against the log.
 //! - `standing` notices a resource, or the log itself, that has gone back to an older state.
+//! - `peers` works with the other coordinators, if the log is shared.
 //! - They reach databases through [`Participant`], and durable storage through [`DecisionLog`].
 //! - `server` maps gRPC calls onto the [`Coordinator`], and `console` shows it in a browser.
 //!
@@ -22,6 +23,7 @@ mod metrics;
 mod outcomes;
 mod overdue;
 mod participants;
+mod peers;
 mod protocol;
 mod receipts;
 mod recovery;
@@ -32,11 +34,12 @@ mod status;
 
 pub use coordinator::{Coordinator, Options};
 pub use decisions::{
-    Decision, DecisionLog, Ending, Entry, LocalLog, Mixed, OutcomeIndex, Recorded, Replayed, Retention, Roster,
-    SledIndex, Standing, decided_in, describe,
+    Decision, DecisionLog, Ending, Entry, LocalLog, Medium, Mixed, OutcomeIndex, Recorded, Replayed, Retention, Roster,
+    SledIndex, Standing, decided_in, describe, etcd,
 };
 pub use ids::{Lineage, ResourceName, TransactionId};
 pub use participants::{NodeParticipant, Participant, connect};
+pub use peers::Dial;
 pub use protocol::{Protocol, Voter};
 pub use server::Connection;
 

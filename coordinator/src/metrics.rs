@@ -8,7 +8,7 @@ use prometheus::{Histogram, HistogramOpts, HistogramVec, IntCounter, IntCounterV
 use unanim_rpc::Metrics;
 
 use crate::registry::{Milestone, Stage};
-use crate::{Coordinator, ResourceName, TransactionId};
+use crate::{Coordinator, Medium, ResourceName, TransactionId};
 
 pub const PROTOCOLS: [&str; 3] = ["read_only", "one_phase", "two_phase"];
 
@@ -126,7 +126,18 @@ impl Coordinator {
             "Whether a restore awaits `accept`.",
             self.log.is_restored().into(),
         );
-        let log = self.log.wal().statistics();
-        metrics.log("unanim", log.syncs, log.sync_time, log.unarchived.zip(Some(log.archive_failure.is_some())));
+        match self.log.medium() {
+            Medium::Local(wal) => {
+                let log = wal.statistics();
+                let archive = log.unarchived.zip(Some(log.archive_failure.is_some()));
+                metrics.log("unanim", log.syncs, log.sync_time, archive);
+            }
+            Medium::Shared(shared) => {
+                let ((writes, time), is_up) = (shared.writes(), shared.trouble().is_none());
+                metrics.log("unanim", writes, time, None);
+                metrics.gauge("unanim_decision_log_up", "Whether etcd takes its decisions.", is_up.into());
+                metrics.gauge("unanim_coordinators", "Those that hold a lease in etcd.", shared.live().len() as f64);
+            }
+        }
     }
 }

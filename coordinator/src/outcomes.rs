@@ -16,6 +16,8 @@ const EXPIRED: &str = "outcomes of that age are no longer kept";
 
 const NOT_OURS: &str = "this coordinator did not give that id, or its log has been restored since";
 
+const OPEN: &str = "its coordinator does not answer, and could still decide it until its lease ends";
+
 fn unknown(reason: &str) -> Error {
     Error::new(SqlState::OUTCOME_UNKNOWN, reason)
 }
@@ -37,26 +39,39 @@ impl Coordinator {
         }
         let ending = match self.log.look_up(id).await? {
             Recorded::Ended(ending) => ending,
-            _ if !id.is_from(self.log.lineage()) || id.time() > self.clock.tick() => {
+            Recorded::Open => return Err(unknown(OPEN)),
+            // A run that has ended gives no more ids, whatever its clock said.
+            _ if !id.is_from(self.log.lineage()) || (id.time() > self.clock.tick() && !self.is_foreign(id)) => {
                 return Err(unknown(NOT_OURS));
             }
             Recorded::Expired => return Err(unknown(EXPIRED)),
             Recorded::Nothing => self.ask_roster(id).await?,
         };
-        if ending.mixed || (ending.commit.is_some() && stage != Some(Stage::Committing)) {
+        let is_pending = self.learn(id, ending).await? || stage == Some(Stage::Committing);
+        if ending.mixed || (ending.commit.is_some() && !is_pending) {
             return Ok(Some(ending));
         }
         self.look_for_forced(id, ending).await?;
         // Also because a receipt may have gone into the log since we looked there, and been discarded before we asked.
         match self.log.look_up(id).await? {
-            Recorded::Ended(recorded) => Ok(Some(recorded)),
+            Recorded::Ended(recorded) => {
+                recorded.commit.inspect(|&(_, timestamp)| drop(self.observe(timestamp)));
+                Ok(Some(recorded))
+            }
             Recorded::Expired if ending.commit.is_none() => Err(unknown(EXPIRED)),
             _ => Ok(Some(ending)),
         }
     }
 
+    async fn roster_of(&self, id: TransactionId) -> Result<Roster> {
+        match self.shared() {
+            Some(shared) => shared.roster_of(id).await,
+            None => Ok(self.roster.read().await.clone()),
+        }
+    }
+
     async fn ask_roster(&self, id: TransactionId) -> Result<Ending> {
-        let roster = self.roster.read().await.clone();
+        let roster = self.roster_of(id).await?;
         let ask = async |(resource, identity): (&ResourceName, &Vec<u8>)| {
             let (_, participant) = self.resource(resource)?;
             let asking = |()| participant.outcome(self.branch(id, resource), id.receipt(), identity);
@@ -75,7 +90,7 @@ impl Coordinator {
         if !id.is_from(self.log.lineage()) {
             return Err(unknown(NOT_OURS));
         }
-        if id.time() <= self.roster.read().await.since {
+        if id.time() <= self.roster_of(id).await?.since {
             return Err(unknown(
                 "it may have committed on a resource that has since been removed, replaced or restored",
             ));
@@ -106,6 +121,9 @@ impl Coordinator {
 
     /// From now on, a missing receipt proves nothing of the transactions so far.
     pub(crate) async fn distrust_receipts(&self) -> Result<()> {
+        if let Some(shared) = self.shared() {
+            return shared.distrust_receipts().await;
+        }
         let mut roster = self.roster.write().await;
         roster.since = self.clock.tick();
         self.log.save_roster(&roster).await

@@ -77,6 +77,15 @@ impl Coordinator {
         join_all(deliveries).await;
     }
 
+    /// Tries those that other coordinators have decided, since no driver of ours would take them off the list.
+    pub(crate) async fn deliver_carried(&self, resource: &ResourceName) {
+        let mut ids: Vec<_> = self.overdue.0.lock().get(resource).into_iter().flatten().map(|(&id, _)| id).collect();
+        ids.retain(|id| self.is_foreign(*id) && !self.registry.lock().owned.contains_key(id));
+        let mut deliveries = Vec::new();
+        ids.into_iter().for_each(|id| deliveries.push(self.deliver_overdue_of(id)));
+        join_all(deliveries).await;
+    }
+
     /// Those whose readers do not see the commit yet.
     pub(crate) fn pending_resources(&self, id: TransactionId) -> Vec<String> {
         let is_noticed = |resource| self.resources.get(resource).is_some_and(|it| !it.holds_readers());

@@ -35,7 +35,7 @@ impl Coordinator {
 
             let with_id = |receipt: Receipt| Some((self.transaction_of(&receipt.xid)?, receipt));
             let mut over: Vec<_> = page.into_iter().filter_map(with_id).collect();
-            over.retain(|&(id, _)| self.registry.lock().stage(id) == Stage::Over);
+            over.retain(|&(id, _)| self.registry.lock().stage(id) == Stage::Over && self.owner_of(id).is_none());
             if over.is_empty() {
                 continue;
             }
@@ -54,6 +54,7 @@ impl Coordinator {
     async fn account_for(&self, id: TransactionId, receipt: &Receipt, recorded: Recorded) -> Result<bool> {
         match recorded {
             Recorded::Ended(Ending { commit: Some(_), .. }) | Recorded::Expired => Ok(true),
+            Recorded::Open => Ok(false),
             // From before a restore. It tells an operator which way the transaction's other branches should go.
             Recorded::Nothing if !id.is_from(self.log.lineage()) => Ok(false),
             Recorded::Nothing if receipt.is_one_phase => {
@@ -69,6 +70,9 @@ impl Coordinator {
     /// For the receipt of a transaction that has rolled back.
     pub(crate) async fn contradicted_by(&self, id: TransactionId, receipt: &Receipt) -> Result<()> {
         let resource: ResourceName = String::from_utf8_lossy(receipt.xid.bqual()).parse()?;
+        if let Some(shared) = self.shared() {
+            shared.refresh().await?;
+        }
         let is_known = match self.log.mixed().get(&id) {
             Some(mixed) => mixed.resources.contains(&resource),
             // An operator has cleared it.

@@ -1,15 +1,17 @@
 //! Finds prepared branches that no transaction owns, and finishes them.
 //!
 //! One look is not enough. A rollback can be lost, and a prepare can arrive after we have looked. So each resource is
-//! scanned at start, whenever contact returns, and every few seconds.
+//! scanned at start, whenever contact returns or another coordinator ends, and every few seconds.
 
 use std::sync::Arc;
 use std::time::Duration;
 
+use futures_util::future::OptionFuture;
 use futures_util::{StreamExt, TryFutureExt, stream};
-use tokio::time::{sleep, timeout};
+use tokio::time::sleep;
 use unanim_proto::{Xid, v1};
 
+use crate::decisions::Membership;
 use crate::participants::Scan;
 use crate::protocol::{self, Finding, Resolution};
 use crate::registry::{Owned, Stage};
@@ -21,7 +23,7 @@ const RESOLVE_AT_ONCE: usize = 256;
 
 pub async fn scan_for_ever(coordinator: Arc<Coordinator>, resource: ResourceName, participant: Arc<dyn Participant>) {
     let (coordinator, resource) = (&*coordinator, &resource);
-    let (mut was_reachable, mut found) = (None, Vec::new());
+    let (mut was_reachable, mut found, mut membership) = (None, Vec::new(), Membership::default());
     loop {
         // Before anything is presumed of what the scan has found, since the log may turn out to be an old copy.
         let scanned =
@@ -67,7 +69,14 @@ pub async fn scan_for_ever(coordinator: Arc<Coordinator>, resource: ResourceName
             }
         };
         stream::iter(branches).for_each_concurrent(RESOLVE_AT_ONCE, resolve).await;
-        let _ = timeout(SCAN_EVERY, participant.lost()).await;
+        coordinator.deliver_carried(resource).await;
+        let changed = OptionFuture::from(coordinator.shared().map(|shared| shared.changed(&membership)));
+        tokio::select! {
+            biased;
+            () = participant.lost() => {}
+            Some(now) = changed => membership = now,
+            () = sleep(SCAN_EVERY) => {}
+        }
     }
 }
 
@@ -87,11 +96,12 @@ async fn resolve(coordinator: &Coordinator, resource: &ResourceName, xid: Xid) -
     // An owner that is stuck in phase two may be looking for the branch under a name that has since changed.
     let is_at_work = |owner: &Owned| owner.stage != Stage::Over && owner.problem.is_none();
     let is_owned = coordinator.registry.lock().owned.get(&id).is_some_and(is_at_work);
-    let finding = if is_owned {
+    let finding = if is_owned || coordinator.owner_of(id).is_some() {
         Finding::Owned
     } else {
         match coordinator.log.look_up(id).await? {
             Recorded::Ended(ending) => Finding::Orphan(ending.commit.map(|(_, timestamp)| timestamp)),
+            Recorded::Open => Finding::Owned,
             // A commit's record does not expire before every branch has acknowledged it.
             Recorded::Nothing | Recorded::Expired if id.is_from(coordinator.log.lineage()) => Finding::Orphan(None),
             Recorded::Nothing | Recorded::Expired => Finding::BeforeRestore,

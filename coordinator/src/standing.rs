@@ -12,7 +12,7 @@ use unanim_proto::{Error, SqlState, v1};
 use unanim_wal::{Landmark, Lsn};
 
 use crate::participants::Stamped;
-use crate::{Coordinator, ResourceName, Result, Standing};
+use crate::{Coordinator, Medium, ResourceName, Result, Standing};
 
 /// What the last look at one resource found.
 #[derive(Default)]
@@ -128,7 +128,11 @@ impl Coordinator {
         }
         if answer.is_some() && trouble.is_none() {
             let incarnation = self.log.lineage().incarnation;
-            answer = match participant.stamp(log, known, Some(self.log.wal().landmark(Lsn::MAX))).await {
+            let stamp = match self.log.medium() {
+                Medium::Local(wal) => wal.landmark(Lsn::MAX),
+                Medium::Shared(shared) => shared.landmark(),
+            };
+            answer = match participant.stamp(log, known, Some(stamp)).await {
                 // It has been compared. That it cannot write just now must not stop what would free its memory or locks.
                 Err(error) if !accepts && error.sqlstate() != SqlState::UNREACHABLE => {
                     tracing::debug!(%resource, %error, "cannot renew a stamp yet");
@@ -163,7 +167,12 @@ impl Coordinator {
     ) -> Result<()> {
         // A stamp from before a restore that is on record says nothing new.
         let is_news = kept.map_or(!self.log.is_restored(), |it| it.incarnation == self.log.lineage().incarnation);
-        if is_news && stamp.is_some_and(|stamp| !self.log.wal().has(stamp)) {
+        let has_it = match (stamp.filter(|_| is_news), self.log.medium()) {
+            (None, _) => true,
+            (Some(stamp), Medium::Local(wal)) => wal.has(stamp),
+            (Some(stamp), Medium::Shared(shared)) => shared.has(stamp).await?,
+        };
+        if !has_it {
             tracing::error!(%resource, "the decision log has gone back to an older state: the resource has seen a later one");
             self.log.mark_restored(self.host.random() as u64).await?;
         }
@@ -221,9 +230,16 @@ impl Coordinator {
                 "resolve what `unanim tx list` shows, then run `unanim accept --decision-log`",
             )
         });
-        let archive = self.log.wal().statistics().archive_failure;
-        let archive =
-            archive.map(|error| finding("archive", error.to_string(), "mend it, since the log grows meanwhile"));
-        restored.into_iter().chain(archive).collect()
+        let upkeep = match self.log.medium() {
+            Medium::Local(wal) => (wal.statistics().archive_failure)
+                .map(|error| finding("archive", error.to_string(), "mend it, since the log grows meanwhile")),
+            Medium::Shared(shared) => (shared.upkeep_failure())
+                .map(|error| finding("etcd", error.message().into(), "mend it, since a full etcd takes no decisions")),
+        };
+        let trouble = self.check_log().err().map(|error| v1::Finding {
+            blocking: true,
+            ..finding("decision_log", error.message().into(), "bring etcd back, or make room in it")
+        });
+        restored.into_iter().chain(upkeep).chain(trouble).collect()
     }
 }

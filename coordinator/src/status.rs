@@ -9,6 +9,7 @@ use unanim_proto::{Error, SqlState, v1};
 use unanim_rpc::{Caller, Role};
 
 use crate::participants::Scan;
+use crate::peers::Answered;
 use crate::registry::Stage;
 use crate::{Coordinator, ResourceName, Result, TransactionId};
 
@@ -36,8 +37,50 @@ impl Coordinator {
             self.resources.values().for_each(|participant| checks.push(answer_in_time(participant.check())));
             join_all(checks).await;
         }
-        let scans = if brief { Vec::new() } else { self.scan_and_vet().await };
-        self.status_from(&scans, brief)
+        if brief { self.status_from(&[], true) } else { self.full_status(&self.scan_and_vet().await).await }
+    }
+
+    /// With the other coordinators' transactions.
+    pub(crate) async fn full_status(&self, scans: &[(&ResourceName, Result<Scan>)]) -> v1::StatusResponse {
+        let Some(shared) = self.shared() else { return self.status_from(scans, false) };
+        let _ = shared.refresh().await;
+        let answers = self.ask_peers(v1::StatusRequest { brief: true, thorough: false }, Role::Operator).await;
+        let (mut status, run) = (self.status_from(scans, false), shared.run());
+        let address = shared.address_of(run).unwrap_or_default();
+        status.coordinators.push(v1::CoordinatorStatus { run, address, is_this: true, problem: String::new() });
+        for Answered { run, address, answer } in answers {
+            let problem = answer.as_ref().err().map(|error| error.message().to_owned()).unwrap_or_default();
+            status.coordinators.push(v1::CoordinatorStatus { run, address, is_this: false, problem });
+            status.active += answer.as_ref().map_or(0, |it| it.active);
+            status.committing += answer.map_or(0, |it| it.committing);
+        }
+        status.coordinators.sort_by_key(|it| it.run);
+        status
+    }
+
+    /// With the other coordinators' transactions.
+    pub(crate) async fn list(&self, scans: &[(&ResourceName, Result<Scan>)], caller: Caller) -> v1::ListResponse {
+        let Some(shared) = self.shared() else { return self.list_from(scans, caller) };
+        let _ = shared.refresh().await;
+        let answers = self.ask_peers(v1::ListRequest {}, caller.role).await;
+        let v1::ListResponse { transactions, mut unreachable } = self.list_from(scans, caller);
+        let mut found: BTreeMap<_, _> = transactions.into_iter().map(|it| (it.transaction.clone(), it)).collect();
+        for Answered { address, answer, .. } in answers {
+            unreachable.extend(answer.is_err().then(|| format!("the coordinator at {address}")));
+            for mut theirs in answer.into_iter().flat_map(|it| it.transactions) {
+                // Their view of what is mixed may be older than ours.
+                let ours = found.get(&theirs.transaction);
+                if [Some(&theirs), ours].into_iter().flatten().any(|it| it.state() == v1::TransactionState::Mixed) {
+                    continue;
+                }
+                for branch in &mut theirs.branches {
+                    let scanned = ours.and_then(|it| it.branches.iter().find(|it| it.resource == branch.resource));
+                    branch.state = scanned.map_or(0, |it| it.state);
+                }
+                found.insert(theirs.transaction.clone(), theirs);
+            }
+        }
+        v1::ListResponse { transactions: found.into_values().collect(), unreachable }
     }
 
     /// So what is shown includes a restore that recovery has yet to notice.
@@ -53,7 +96,7 @@ impl Coordinator {
             .collect()
     }
 
-    pub(crate) fn status_from(&self, scans: &[(&ResourceName, Result<Scan>)], brief: bool) -> v1::StatusResponse {
+    fn status_from(&self, scans: &[(&ResourceName, Result<Scan>)], brief: bool) -> v1::StatusResponse {
         let mut resources = Vec::new();
         for (name, participant) in &self.resources {
             resources.push(v1::ResourceStatus { name: name.to_string(), url: participant.url(), ..Default::default() });
@@ -88,7 +131,15 @@ impl Coordinator {
         }
         let [active, committing] = [Stage::Undecided, Stage::Committing]
             .map(|stage| owned.values().filter(|it| it.stage == stage).count() as u64);
-        v1::StatusResponse { identity: self.identity(), active, committing, resources, mixed, findings }
+        v1::StatusResponse {
+            identity: self.identity(),
+            active,
+            committing,
+            resources,
+            mixed,
+            findings,
+            coordinators: Vec::new(),
+        }
     }
 
     pub(crate) fn list_from(&self, scans: &[(&ResourceName, Result<Scan>)], caller: Caller) -> v1::ListResponse {

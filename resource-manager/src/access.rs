@@ -17,7 +17,7 @@ pub fn admit_call(caller: Caller, request: &Request) -> Result<()> {
         Request::XaForget(it) => return caller.act(format_args!("forget branch {}", shown(&it.xid)?)),
         Request::Backup(_) => return caller.act("take a backup"),
         Request::BreakWait(_) => return caller.must_be_operator("break a wait"),
-        Request::XaRecover(v1::XaRecoverRequest { stamping: Some(_) }) => {
+        Request::XaRecover(v1::XaRecoverRequest { stamping: Some(_), .. }) => {
             return caller.must_be_operator("act as a coordinator");
         }
         // It could pass for a commit of a coordinator's transaction.

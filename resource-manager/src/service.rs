@@ -120,7 +120,7 @@ impl Connection {
                 }
                 Ok(respond(branches.rollback(&xid)?, |()| Response::XaRollback(v1::XaRollbackResponse {})))
             }
-            Request::XaRecover(request) => Ok(recover(self.node.clone(), request.stamping, branches.recover()).boxed()),
+            Request::XaRecover(request) => Ok(recover(self.node.clone(), request, branches.recover()).boxed()),
             Request::Backup(_) => {
                 let running = cancel.run_until_cancelled_owned(self.node.clone().back_up(parts));
                 let cancelled = || Err(Error::new(SqlState::CANCELLED, "the backup was cancelled"));
@@ -271,14 +271,14 @@ fn prepare(node: &Arc<Node>, xid: &Xid, ends: bool) -> Result<Durable<v1::XaPrep
 
 async fn recover(
     node: Arc<Node>,
-    stamping: Option<v1::Stamping>,
+    v1::XaRecoverRequest { stamping, open }: v1::XaRecoverRequest,
     found: Durable<Vec<(Xid, v1::BranchState)>>,
 ) -> Result<Response> {
     let stamped = OptionFuture::from(stamping.map(|stamping| node.clone().stamp(stamping))).await.transpose()?;
     let branch = |(xid, state): (Xid, _)| v1::RecoveredBranch { xid: Some(xid.into()), state: i32::from(state) };
     let (branches, clock) = (found.await?.into_iter().map(branch).collect(), node.engine().clock().tick());
-    let landmark = node.landmark();
-    Ok(Response::XaRecover(v1::XaRecoverResponse { branches, node: node.identity(), clock, landmark, stamped }))
+    let (landmark, open) = (node.landmark(), if open { node.branches.unprepared() } else { Vec::new() });
+    Ok(Response::XaRecover(v1::XaRecoverResponse { branches, node: node.identity(), clock, landmark, stamped, open }))
 }
 
 fn respond<T: 'static>(

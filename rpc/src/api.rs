@@ -174,6 +174,7 @@ api! {
         Abandon(AbandonRequest) -> AbandonResponse,
         Accept(AcceptRequest) -> AcceptResponse,
         Backup(BackupRequest) -> BackupResponse,
+        BranchWaits(BranchWaitsRequest) -> BranchWaitsResponse,
         Status(StatusRequest) -> StatusResponse;
     with results: Execute;
     in batches: Batch

@@ -21,10 +21,14 @@ pub const PING_TIMEOUT: Duration = Duration::from_secs(4);
 /// A connection that took longer than this to open may have waited for a machine that was away.
 const FRESH_FOR: Duration = Duration::from_millis(300);
 
+/// Marks a stream from another coordinator, whose calls are not passed on again. It gives no rights.
+pub const PEER_HEADER: &str = "unanim-peer";
+
 pub struct GrpcConnector {
     address: String,
     endpoint: Endpoint,
     authorization: Option<AsciiMetadataValue>,
+    is_of_a_peer: bool,
 }
 
 impl GrpcConnector {
@@ -54,7 +58,17 @@ impl GrpcConnector {
         let mut authorization =
             authorization.transpose().map_err(|_| invalid("the token has a control character".to_owned()))?;
         authorization.iter_mut().for_each(|value| value.set_sensitive(true));
-        Ok(Self { address: bare.to_owned(), endpoint, authorization })
+        Ok(Self { address: bare.to_owned(), endpoint, authorization, is_of_a_peer: false })
+    }
+
+    #[must_use]
+    pub fn of_a_peer(self) -> Self {
+        Self { is_of_a_peer: true, ..self }
+    }
+
+    /// For a gRPC server of another kind.
+    pub fn into_endpoint(self) -> Endpoint {
+        self.endpoint
     }
 }
 
@@ -72,6 +86,9 @@ impl<A: Api> Connector<A> for GrpcConnector {
         let channel = channel.map_err(|error| Error::new(SqlState::UNREACHABLE, root_cause(&error)))?;
         let mut request = tonic::Request::new(in_bursts(frames));
         self.authorization.clone().map(|value| request.metadata_mut().insert("authorization", value));
+        if self.is_of_a_peer {
+            request.metadata_mut().insert(PEER_HEADER, AsciiMetadataValue::from_static("1"));
+        }
         let responses = A::open_stream(channel, request).await.map_err(|status| refusal(&status))?;
         Ok(responses.map_err(|status| describe(&status)).boxed())
     }

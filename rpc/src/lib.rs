@@ -12,14 +12,16 @@ mod api;
 mod connection;
 mod grpc;
 mod link;
+mod links;
 mod options;
 #[cfg(feature = "server")]
 mod server;
 
 pub use api::{Api, Call, CoordinatorApi, NodeApi};
 pub use connection::{Connection, Exchange, Step};
-pub use grpc::{GrpcConnector, PING_AFTER, PING_TIMEOUT};
+pub use grpc::{GrpcConnector, PEER_HEADER, PING_AFTER, PING_TIMEOUT};
 pub use link::{CallError, Connector, Link};
+pub use links::Links;
 pub use options::ConnectOptions;
 #[cfg(feature = "server")]
 pub use server::*;

@@ -11,7 +11,7 @@ from grpc_health.v1 import health_pb2, health_pb2_grpc
 from harness import APP, OPERATOR, TOKENS, Api, Bank, eventually, free_port, run, sqlstate
 
 SOME_ID = "01930000-0000-8000-8000-000000000000"
-COORDINATOR_OPERATORS = {"abort", "forget", "resolve", "abandon", "accept", "backup"}
+COORDINATOR_OPERATORS = {"abort", "forget", "resolve", "abandon", "accept", "backup", "branch_waits"}
 NODE_OPERATORS = {"xa_force", "xa_forget", "break_wait", "backup"}
 WRONG = [None, "wrong", APP[:-1], APP + "x", APP.upper()]
 

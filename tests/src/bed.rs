@@ -67,6 +67,13 @@ impl Bed {
         server
     }
 
+    /// A coordinator that shares a decision log, and has not been started.
+    pub fn member(&self, name: &str, log: &str, flags: &[&str]) -> Server {
+        let mut server = self.server("coordinator", name, flags);
+        server.command.splice(2..4, ["--decision-log".to_owned(), log.to_owned()]);
+        server
+    }
+
     pub fn cluster(&self, node_flags: &[&str], coordinator_flags: &[&str]) -> Cluster {
         let (east, west) = (self.node("east", node_flags), self.node("west", node_flags));
         let resources = [("east", &*east.address), ("west", &*west.address)];

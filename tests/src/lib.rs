@@ -5,6 +5,7 @@ mod bed;
 mod build;
 mod database;
 mod direct;
+mod etcd;
 #[cfg(any(test, feature = "fuzz"))]
 pub mod fuzz;
 pub mod history;
@@ -20,6 +21,7 @@ pub use bed::{Bed, Cluster, Server, own_address};
 pub use build::{binary, static_binary};
 pub use database::{Database, Kind, is_mysql};
 pub use direct::{Direct, runtime};
+pub use etcd::Etcd;
 pub use relay::{Point, Relay};
 pub use shell::Shell;
 pub use wire::{Fault, Trap, Wire};

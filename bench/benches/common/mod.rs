@@ -6,7 +6,7 @@ pub mod deadlock;
 
 use std::process::{Child, Command, Stdio};
 
-use unanim_tests::{Server, binary};
+use unanim_tests::binary;
 
 /// A run of `unanim bench` between the resources `east` and `west`.
 pub struct Load(Child);
@@ -14,9 +14,8 @@ pub struct Load(Child);
 pub struct Figures(serde_json::Value);
 
 impl Load {
-    pub fn start(coordinator: &Server, flags: &str, seconds: u32, progress: Stdio) -> Self {
-        let flags =
-            format!("bench --addr {} --from east --to west --json --seconds {seconds} {flags}", coordinator.address);
+    pub fn start(address: &str, flags: &str, seconds: u32, progress: Stdio) -> Self {
+        let flags = format!("bench --addr {address} --from east --to west --json --seconds {seconds} {flags}");
         Self(Command::new(binary()).args(flags.split(' ')).stdout(Stdio::piped()).stderr(progress).spawn().unwrap())
     }
 

@@ -33,7 +33,7 @@ const ROWS: [[&str; 4]; 8] = [
 ];
 
 fn ours(coordinator: &Server, flags: &str) -> Figures {
-    let figures = Load::start(coordinator, flags, SECONDS, Stdio::piped()).finish();
+    let figures = Load::start(&coordinator.address, flags, SECONDS, Stdio::piped()).finish();
     eprintln!("{flags}: {figures}");
     assert_eq!(figures.get("failed"), 0.0);
     figures

@@ -54,8 +54,10 @@ pub enum Command {
     Check(Check),
     /// Print the records of a log
     Log(Log),
-    /// Tell a stopped coordinator's folder that it is an older copy, and so may lack decisions
+    /// Tell a decision log that it is an older copy, and so may lack decisions
     MarkRestored(MarkRestored),
+    /// Move a stopped coordinator's decision log into etcd, for several coordinators to share
+    MoveLog(MoveLog),
     /// Put a new random token in each file that does not exist yet
     Token(Token),
     /// Print the completions for a shell
@@ -130,8 +132,21 @@ pub struct Log {
 #[derive(clap::Args)]
 pub struct MarkRestored {
     /// The coordinator's data folder
-    #[arg(long, env = "UNANIM_DIR")]
+    #[arg(long, env = "UNANIM_DIR", required_unless_present = "decision_log")]
+    pub dir: Option<PathBuf>,
+    /// Or a log in etcd, which has been restored from a snapshot
+    #[arg(long, env = "UNANIM_DECISION_LOG", hide_env_values = true, value_name = "URL")]
+    pub decision_log: Option<String>,
+}
+
+#[derive(clap::Args)]
+pub struct MoveLog {
+    /// The folder of a stopped coordinator. No coordinator opens it afterwards
+    #[arg(long)]
     pub dir: PathBuf,
+    /// Where to, as etcd://HOST:PORT[,HOST:PORT]/PREFIX
+    #[arg(long, env = "UNANIM_DECISION_LOG", hide_env_values = true, value_name = "URL")]
+    pub decision_log: String,
 }
 
 #[derive(clap::Args)]
@@ -157,7 +172,7 @@ pub struct Doctor {
 #[derive(clap::Args)]
 pub struct Sql {
     /// The coordinator
-    #[arg(long, env = "UNANIM_ADDR", default_value = DEFAULT_ADDRESS, value_parser = parse_address)]
+    #[arg(long, env = "UNANIM_ADDR", default_value = DEFAULT_ADDRESS, value_parser = parse_addresses)]
     pub addr: String,
     /// A node to open a session on, in place of a coordinator
     #[arg(long, value_name = "ADDR", value_parser = parse_address)]
@@ -184,7 +199,7 @@ pub struct Sql {
 #[derive(clap::Args)]
 pub struct Status {
     /// The coordinator
-    #[arg(long, env = "UNANIM_ADDR", default_value = DEFAULT_ADDRESS, value_parser = parse_address)]
+    #[arg(long, env = "UNANIM_ADDR", default_value = DEFAULT_ADDRESS, value_parser = parse_addresses)]
     pub addr: String,
     /// Print JSON
     #[arg(long)]
@@ -198,7 +213,7 @@ pub struct Tx {
     #[command(subcommand)]
     pub action: TxAction,
     /// The coordinator
-    #[arg(long, global = true, env = "UNANIM_ADDR", default_value = DEFAULT_ADDRESS, value_parser = parse_address)]
+    #[arg(long, global = true, env = "UNANIM_ADDR", default_value = DEFAULT_ADDRESS, value_parser = parse_addresses)]
     pub addr: String,
     /// Print JSON
     #[arg(long, global = true)]
@@ -272,7 +287,7 @@ pub enum TxAction {
 #[derive(clap::Args)]
 pub struct Bench {
     /// The coordinator
-    #[arg(long, env = "UNANIM_ADDR", default_value = DEFAULT_ADDRESS, value_parser = parse_address)]
+    #[arg(long, env = "UNANIM_ADDR", default_value = DEFAULT_ADDRESS, value_parser = parse_addresses)]
     pub addr: String,
     /// The resource that each transfer takes 1 from
     #[arg(long, value_name = "NAME")]
@@ -316,7 +331,7 @@ impl Args {
         config::parse().unwrap_or_else(|error| {
             let has_login = |text: &str| text.contains("://") && (text.contains('@') || text.contains("password="));
             if error.use_stderr() && has_login(&error.to_string()) {
-                misuse("a database's URL goes after --resource NAME=");
+                misuse("a database's URL goes after --resource NAME=, and etcd's after --decision-log");
             }
             error.exit()
         })
@@ -330,6 +345,10 @@ pub fn misuse(message: &str) -> ! {
 
 fn parse_address(address: &str) -> Result<String, String> {
     GrpcConnector::new(address).map(|_| address.to_owned()).map_err(|error| error.message().to_owned())
+}
+
+fn parse_addresses(addresses: &str) -> Result<String, String> {
+    addresses.split(',').try_for_each(|it| parse_address(it.trim()).map(drop)).map(|()| addresses.to_owned())
 }
 
 pub fn parse_id(id: &str) -> Result<TransactionId, String> {

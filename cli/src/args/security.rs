@@ -4,8 +4,9 @@ use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, anyhow, ensure};
 use unanim_client::Client;
+use unanim_coordinator::Dial;
 use unanim_proto::Error;
-use unanim_rpc::{Access, Api, Call, ConnectOptions, GrpcConnector, Link, Tls};
+use unanim_rpc::{Access, Api, Call, ConnectOptions, GrpcConnector, Link, Links, Role, Tls};
 
 use crate::encoding::read_text;
 
@@ -137,6 +138,18 @@ impl NodeLogin {
         let identity = own.tls_cert.as_deref().zip(own.tls_key.as_deref()).filter(|_| self.tls_ca.is_some());
         options(token.first(), self.tls_ca.as_deref(), identity)
     }
+
+    /// The other coordinators are taken to have this one's tokens, and TLS if it has.
+    pub fn dial(&self, own: &Security) -> Result<Dial> {
+        let ([application, operator], identity) = (own.tokens()?, own.tls_cert.as_deref().zip(own.tls_key.as_deref()));
+        let ca = self.tls_ca.as_deref().or(own.tls_client_ca.as_deref()).filter(|_| identity.is_some());
+        let as_application = options(application.first(), ca, identity)?;
+        let as_operator = options(operator.first().or(application.first()), ca, identity)?;
+        Ok(Box::new(move |address, role| {
+            let options = if role == Role::Operator { &as_operator } else { &as_application };
+            Ok(Link::new(GrpcConnector::with(address, options)?.of_a_peer()))
+        }))
+    }
 }
 
 impl Login {
@@ -157,12 +170,13 @@ impl Remote {
         Self { address: address.to_owned(), options: ConnectOptions::default() }
     }
 
-    pub fn link<A: Api>(&self) -> Result<Link<A>, Error> {
-        GrpcConnector::with(&self.address, &self.options).map(Link::new)
+    pub fn links<A: Api>(&self) -> Result<Links<A>, Error> {
+        Links::to(&self.address, &self.options)
     }
 
+    /// It is sent once, to the first server that answers.
     pub async fn call<C: Call>(&self, request: C) -> Result<C::Response, Error> {
-        Ok(self.link::<C::Api>()?.call(request).await?)
+        Ok(self.links::<C::Api>()?.connection().await?.call(request).await?)
     }
 
     pub async fn client(&self) -> Result<Client, Error> {

@@ -13,7 +13,7 @@ use unanim_resource_manager::{DeadlockPolicy, EngineOptions, Technique};
 use unanim_rpc::ConnectOptions;
 
 use super::security::{NodeLogin, Security};
-use super::{DEFAULT_ADDRESS, misuse};
+use super::{DEFAULT_ADDRESS, misuse, parse_address};
 
 const MEMORY_MIN: ByteSize = ByteSize::kib(64);
 
@@ -37,19 +37,13 @@ pub struct Up {
 }
 
 #[derive(clap::Args)]
-pub struct Place {
+pub struct Node {
     /// The data folder
     #[arg(long, env = "UNANIM_DIR")]
     pub dir: PathBuf,
     /// The address to listen on, as HOST:PORT
     #[arg(long, env = "UNANIM_LISTEN", value_name = "ADDR")]
     pub listen: String,
-}
-
-#[derive(clap::Args)]
-pub struct Node {
-    #[command(flatten)]
-    pub place: Place,
     #[command(flatten)]
     pub settings: NodeSettings,
     #[command(flatten)]
@@ -59,8 +53,18 @@ pub struct Node {
 #[derive(clap::Args)]
 #[command(mut_arg("resources", |arg| arg.required(true)))]
 pub struct Coordinator {
-    #[command(flatten)]
-    pub place: Place,
+    /// The data folder, which holds the decision log
+    #[arg(long, env = "UNANIM_DIR", required_unless_present = "decision_log")]
+    pub dir: Option<PathBuf>,
+    /// Share a decision log with other coordinators instead, as etcd://HOST:PORT[,HOST:PORT]/PREFIX
+    #[arg(long, env = "UNANIM_DECISION_LOG", hide_env_values = true, value_name = "URL", conflicts_with = "archive")]
+    pub decision_log: Option<String>,
+    /// The address to listen on, as HOST:PORT
+    #[arg(long, env = "UNANIM_LISTEN", value_name = "ADDR")]
+    pub listen: String,
+    /// Where the other coordinators reach this one [default: the address that it listens on]
+    #[arg(long, env = "UNANIM_ADVERTISE", value_name = "ADDR", requires = "decision_log", value_parser = parse_address)]
+    pub advertise: Option<String>,
     #[command(flatten)]
     pub settings: CoordinatorSettings,
     #[command(flatten)]
@@ -222,7 +226,7 @@ pub struct CoordinatorSettings {
     #[arg(long, hide = true, value_name = "N")]
     pub die_after_decision: Option<u64>,
     #[command(flatten)]
-    node_login: NodeLogin,
+    pub node_login: NodeLogin,
 }
 
 pub type Resources = BTreeMap<ResourceName, Arc<dyn Participant>>;

@@ -131,7 +131,7 @@ pub async fn take(Backup { folder, node, target }: Backup) -> Result<()> {
 }
 
 async fn start<C: Call>(remote: &Remote, request: C) -> Result<Exchange<C>, Error> {
-    Ok(remote.link::<C::Api>()?.connection().await?.start(request).await?)
+    Ok(remote.links::<C::Api>()?.connection().await?.start(request).await?)
 }
 
 /// `own` is the name for the files of the server that was asked.

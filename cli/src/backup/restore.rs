@@ -120,9 +120,13 @@ async fn mark(disk: Arc<OsDisk>, dir: &Path) -> Result<()> {
     log.close().await.map_err(plain)
 }
 
-pub async fn mark_restored(MarkRestored { dir }: MarkRestored) -> Result<()> {
-    ensure!(dir.join("wal").is_dir(), "{} holds no decision log", dir.display());
-    mark(lock(&dir, None)?, &dir).await?;
+pub async fn mark_restored(MarkRestored { dir, decision_log }: MarkRestored) -> Result<()> {
+    if let Some(url) = decision_log {
+        crate::etcd::space(&url).mark_restored(OsHost.random() as u64).await.map_err(plain)?;
+    } else if let Some(dir) = dir {
+        ensure!(dir.join("wal").is_dir(), "{} holds no decision log", dir.display());
+        mark(lock(&dir, None)?, &dir).await?;
+    }
     Ok(say("marked: an earlier branch that has no decision on record now waits for `unanim tx resolve`")?)
 }
 

@@ -4,21 +4,20 @@ use std::sync::atomic::{AtomicU64, Ordering};
 use async_trait::async_trait;
 use rustix::process::{Signal, getpid, kill_process};
 use unanim_coordinator::{
-    Decision, DecisionLog, Lineage, LocalLog, Mixed, Protocol, Recorded, ResourceName, Roster, Standing, TransactionId,
+    Decision, DecisionLog, Lineage, Medium, Mixed, Protocol, Recorded, ResourceName, Roster, Standing, TransactionId,
 };
 use unanim_host::Timestamp;
 use unanim_proto::Error;
-use unanim_wal::Wal;
 
 /// The real decision log, in a process that gets SIGKILL between one decision and its phase two. That moment lasts
 /// microseconds, so it cannot be hit from outside.
 pub struct DyingLog {
-    log: LocalLog,
+    log: Box<dyn DecisionLog>,
     decisions_left: AtomicU64,
 }
 
 impl DyingLog {
-    pub fn new(log: LocalLog, decisions: u64) -> Self {
+    pub fn new(log: Box<dyn DecisionLog>, decisions: u64) -> Self {
         Self { log, decisions_left: decisions.into() }
     }
 }
@@ -98,8 +97,8 @@ impl DecisionLog for DyingLog {
         self.log.accept_restore().await
     }
 
-    fn wal(&self) -> &Wal {
-        self.log.wal()
+    fn medium(&self) -> Medium<'_> {
+        self.log.medium()
     }
 
     async fn failed(&self) -> Error {

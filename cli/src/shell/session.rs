@@ -5,14 +5,14 @@ use std::sync::Arc;
 
 use futures_util::FutureExt;
 use unanim_proto::{Error, SqlState, v1};
-use unanim_rpc::{CallError, Connection, Link, NodeApi, Step};
+use unanim_rpc::{CallError, Connection, Links, NodeApi, Step};
 use unanim_sql::{Control, Xa};
 
 use super::{Printer, Reply, State};
 use crate::args::Remote;
 
 pub struct SessionShell {
-    link: Link<NodeApi>,
+    link: Links<NodeApi>,
     connection: Arc<Connection<NodeApi>>,
     in_transaction: bool,
     /// Whether the last statement showed that the node has rolled the transaction back.
@@ -24,7 +24,7 @@ pub struct SessionShell {
 
 impl SessionShell {
     pub async fn connect(remote: &Remote) -> Result<Self, Error> {
-        let link = remote.link()?;
+        let link = remote.links()?;
         Ok(Self {
             connection: link.connection().await?,
             link,
@@ -123,7 +123,7 @@ impl SessionShell {
     /// Opens a new session, unless statements meant for the old one would go wrong in it. Returns the answer to `sql`
     /// if it is not to be run.
     async fn after_loss(&mut self, sql: &str) -> Option<Result<Reply, Error>> {
-        let lost = Error::new(SqlState::UNREACHABLE, format!("the session on {} was lost", self.link.address()));
+        let lost = Error::new(SqlState::UNREACHABLE, format!("the session on {} was lost", self.link.addresses()[0]));
         let lost =
             if self.in_doubt { lost.leading_to(SqlState::OUTCOME_UNKNOWN, "the outcome is unknown") } else { lost };
         let control = Control::parse(sql).ok().flatten();

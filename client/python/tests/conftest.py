@@ -41,9 +41,13 @@ class Server:
         self.address = f"127.0.0.1:{self.port}"
 
     def start(self, *flags):
+        return self.start_as("up", "--dir", self.folder / "data", *flags)
+
+    def start_as(self, *flags):
+        self.flags = flags
         binary = os.environ.get("TESTED_BINARY")
         assert binary, "set TESTED_BINARY to the path of the unanim binary"
-        command = [binary, "up", "--dir", self.folder / "data", "--listen", self.address, *flags]
+        command = [binary, *flags, "--listen", self.address]
         environment = {name: value for name, value in os.environ.items() if not name.startswith("UNANIM_")}
         with open(self.folder / "log", "a") as log:
             self.process = subprocess.Popen(command, env=environment, stdin=subprocess.DEVNULL, stderr=log)

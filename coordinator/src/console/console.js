@@ -137,6 +137,12 @@ function resource(it, isOperator) {
     it.problem && html("p", "bad", it.problem), it.findings.map(finding), it.foreign.map(foreign));
 }
 
+const coordinator = (it) => html("div", "item",
+  html("div", "row", html("strong", "", `coordinator, run ${it.run}`),
+    html("span", `badge ${it.problem ? "bad" : "good"}`, it.problem ? "unreachable" : "up"),
+    html("span", "code quiet", it.address), it.is_this && html("span", "quiet end", "this one, which the plots show")),
+  it.problem && html("p", "bad", it.problem));
+
 // Each bar runs from one event to the next, on a scale that is the transaction's age.
 function timeline(events, ageMs) {
   const tones = { executing: "busy", preparing: "warn", voted: "warn", committing: "bad", committed: "good" };
@@ -212,7 +218,7 @@ function render(state) {
   show("findings", state.findings.map((it) => html("div", "card", finding(it))));
   show("throughput", plot({ committed: "good", "rolled back": "bad" }));
   show("latency", plot({ p50: "busy", p99: "warn" }));
-  show("resources", state.resources.map((it) => resource(it, state.is_operator)));
+  show("resources", state.resources.map((it) => resource(it, state.is_operator)), state.coordinators.map(coordinator));
   show("waits", graph(state.waits));
   show("transactions", listed.map((it) => transaction(it, state.is_operator)),
     count === 0 && html("p", "quiet", "None is open, committing, in doubt or mixed."));

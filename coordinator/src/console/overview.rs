@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use futures_util::future::{join, join_all};
+use futures_util::future::{join, join_all, join3};
 use prometheus::core::Metric;
 use serde_json::{Value, json};
 use tokio::time::timeout;
@@ -22,8 +22,10 @@ pub async fn gather(coordinator: &Coordinator, caller: Caller) -> Value {
     let mut questions = Vec::new();
     coordinator.resources.keys().for_each(|resource| questions.push(waits(coordinator, resource)));
     let (scans, waits) = join(coordinator.scan_and_vet(), join_all(questions)).await;
-    let (status, mut transactions) =
-        (coordinator.status_from(&scans, false), coordinator.list_from(&scans, caller).transactions);
+    let waits = coordinator.with_peers_waits(waits.into_iter().flatten().collect());
+    let (status, listing, waits) =
+        join3(coordinator.full_status(&scans), coordinator.list(&scans, caller), waits).await;
+    let mut transactions = listing.transactions;
     // A scan also sees branches that were about to be finished, and are gone by the time the list is made.
     let is_passing = |it: &v1::TransactionStatus| {
         it.problem.is_empty() && it.state() == v1::TransactionState::InDoubt && it.age_ms < 2_000
@@ -37,10 +39,11 @@ pub async fn gather(coordinator: &Coordinator, caller: Caller) -> Value {
         "identity": status.identity,
         "is_operator": caller.role == Role::Operator,
         "findings": status.findings.iter().map(finding).collect::<Value>(),
+        "coordinators": status.coordinators.iter().map(peer).collect::<Value>(),
         "resources": status.resources.iter().map(resource).collect::<Value>(),
         "transactions": transactions.iter().take(SHOWN_MAX).map(transaction).collect::<Value>(),
         "transaction_count": transactions.len(),
-        "waits": waits.iter().flatten().take(SHOWN_MAX).map(wait).collect::<Value>(),
+        "waits": waits.iter().take(SHOWN_MAX).map(wait).collect::<Value>(),
         "committed": times.get_sample_count(),
         "rolled_back": counters.rollbacks.get(),
         "latency_bounds": BUCKETS,
@@ -59,6 +62,10 @@ fn word(constant: &str, prefix: &str) -> String {
 
 fn finding(it: &v1::Finding) -> Value {
     json!({"blocking": it.blocking, "problem": it.problem, "fix": it.fix})
+}
+
+fn peer(it: &v1::CoordinatorStatus) -> Value {
+    json!({"run": it.run, "address": it.address, "is_this": it.is_this, "problem": it.problem})
 }
 
 fn resource(it: &v1::ResourceStatus) -> Value {

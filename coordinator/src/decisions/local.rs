@@ -21,7 +21,7 @@ use unanim_wal::{Disk, Lsn, Recovery, Role, Wal, offload};
 use super::record::{self, Contradicted, Decided, Event, Record, Seen};
 use super::state::State;
 use super::{
-    Decision, DecisionLog, Ending, Entry, Mixed, OutcomeIndex, Recorded, Replayed, Retention, Roster, Standing,
+    Decision, DecisionLog, Ending, Entry, Medium, Mixed, OutcomeIndex, Recorded, Replayed, Retention, Roster, Standing,
 };
 use crate::protocol::Protocol;
 use crate::{Lineage, ResourceName, Result, TransactionId};
@@ -311,8 +311,8 @@ impl DecisionLog for LocalLog {
         self.write(Event::RestoreAccepted(())).await
     }
 
-    fn wal(&self) -> &Wal {
-        &self.shared.wal
+    fn medium(&self) -> Medium<'_> {
+        Medium::Local(&self.shared.wal)
     }
 
     async fn failed(&self) -> Error {

@@ -1,5 +1,6 @@
 //! Where decisions and outcomes are kept.
 
+pub mod etcd;
 mod index;
 mod inspect;
 mod local;
@@ -13,6 +14,7 @@ use unanim_host::Timestamp;
 use unanim_proto::Error;
 use unanim_wal::{Landmark, Wal};
 
+pub use self::etcd::{Membership, SharedLog};
 pub use self::index::{Entry, OutcomeIndex, SledIndex};
 pub use self::inspect::{decided_in, describe};
 pub use self::local::LocalLog;
@@ -39,6 +41,13 @@ pub struct Ending {
     pub mixed: bool,
 }
 
+impl Ending {
+    /// What two records of one transaction come to.
+    fn joined(self, other: Self) -> Self {
+        Self { commit: self.commit.or(other.commit), mixed: self.mixed || other.mixed }
+    }
+}
+
 /// What a log has on a transaction.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Recorded {
@@ -47,6 +56,14 @@ pub enum Recorded {
     Nothing,
     /// It is too old to say.
     Expired,
+    /// It has no record, but another coordinator can still make one.
+    Open,
+}
+
+/// What a log is kept in, for all that only one kind has.
+pub enum Medium<'a> {
+    Local(&'a Wal),
+    Shared(&'a SharedLog),
 }
 
 /// A mixed outcome that nobody has cleared.
@@ -103,7 +120,8 @@ pub trait DecisionLog: Send + Sync + 'static {
 
     async fn look_up(&self, id: TransactionId) -> Result<Recorded>;
 
-    /// [`Self::look_up`] for many. It also makes every earlier [`Self::retire`] and [`Self::note`] durable.
+    /// [`Self::look_up`] for many, whose receipts are to go. It makes every earlier [`Self::retire`] and [`Self::note`]
+    /// durable, and gives [`Recorded::Open`] where another coordinator may still need the receipt.
     async fn look_up_all(&self, ids: Vec<TransactionId>) -> Result<Vec<Recorded>>;
 
     /// The transaction that committed with an idempotency key.
@@ -134,8 +152,7 @@ pub trait DecisionLog: Send + Sync + 'static {
 
     async fn accept_restore(&self) -> Result<()>;
 
-    /// For its landmarks, its statistics and its backups.
-    fn wal(&self) -> &Wal;
+    fn medium(&self) -> Medium<'_>;
 
     /// Completes if the log can take no more decisions.
     async fn failed(&self) -> Error;

@@ -249,8 +249,13 @@ impl Driver {
                 let prepares = if is_early { self.machine.ask_early(&resource) } else { Vec::new() };
                 let (start, may_prepare) = (starts_branch.then_some(*options), !prepares.is_empty());
                 let traceparent = self.observe_statement(&resource, starts_branch, &statement.sql);
+                let could_miss = self.coordinator.could_miss_a_commit(&resource, &statement.sql);
+                let behind = could_miss.then(|| (self.coordinator.clone(), resource.clone()));
                 let work = Work { start, is_alone, savepoints, statement, may_prepare, traceparent };
                 self.execute(resource, starts_branch, async move |to, xid, now| {
+                    if let Some((coordinator, resource)) = behind {
+                        Box::pin(coordinator.catch_up(&resource)).await?;
+                    }
                     to.execute(xid, work, parts, now).await
                 });
                 prepares.into_iter().for_each(|effect| self.carry_out(effect));

@@ -5,6 +5,7 @@ mod mysql;
 mod node;
 mod postgres;
 
+use std::collections::BTreeSet;
 use std::ops::RangeInclusive;
 use std::sync::Arc;
 use std::time::Duration;
@@ -15,8 +16,10 @@ use unanim_proto::{Error, SqlState, Xid, v1};
 use unanim_rpc::{ConnectOptions, Exchange, GrpcConnector, Parts};
 use unanim_wal::Landmark;
 
+pub use self::database::url;
 use self::database::{Database, Url};
 pub use self::node::NodeParticipant;
+use crate::ids::Run;
 use crate::protocol::{PhaseTwo, Vote};
 use crate::{ResourceName, Result};
 
@@ -128,6 +131,14 @@ pub trait Participant: Send + Sync + 'static {
 
     /// Fails a waiting statement with 40P01, unless that wait is over.
     async fn break_wait(&self, wait: u64, cycle: String) -> Result<()>;
+
+    /// Our branches with the numbers of their sessions, if its waits show other coordinators' branches only as those.
+    fn sessions(&self) -> Vec<v1::Party> {
+        Vec::new()
+    }
+
+    /// Rolls back whatever these runs of a log have not prepared. They must have ended.
+    async fn evict_runs(&self, log: u128, runs: &BTreeSet<Run>) -> Result<()>;
 
     /// Completes when contact is lost, after which the participant may have restarted.
     async fn lost(&self);

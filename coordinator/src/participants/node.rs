@@ -1,9 +1,11 @@
 //! One of our own nodes, or any resource that serves its XA calls, over a single stream that all transactions share.
 
+use std::collections::BTreeSet;
 use std::ops::RangeInclusive;
 use std::time::Duration;
 
 use async_trait::async_trait;
+use futures_util::future::try_join_all;
 use parking_lot::Mutex;
 use unanim_host::Timestamp;
 use unanim_proto::{Error, SqlState, Xid, v1};
@@ -11,8 +13,9 @@ use unanim_rpc::{CallError, Connector, Exchange, Link, NodeApi, Parts};
 use unanim_wal::Landmark;
 
 use super::{Executed, Participant, Scan, Stamped, Work};
-use crate::Result;
+use crate::ids::Run;
 use crate::protocol::{PhaseTwo, Vote};
+use crate::{Result, TransactionId};
 
 pub struct NodeParticipant {
     link: Link<NodeApi>,
@@ -133,6 +136,20 @@ impl Participant for NodeParticipant {
         Ok(Scan { branches, identity: Some(node), clock, findings: Vec::new() })
     }
 
+    async fn evict_runs(&self, log: u128, runs: &BTreeSet<Run>) -> Result<()> {
+        let open = self.link.call(v1::XaRecoverRequest { stamping: None, open: true }).await?.open;
+        let mut questions = Vec::new();
+        for xid in open {
+            // The question bars the branch unless it has prepared since, and as for a lost caller keeps the order of
+            // timestamps for one that has only read.
+            let id = TransactionId::of_branch(log, &Xid::from_message(Some(xid.clone()))?);
+            if let Some(id) = id.filter(|id| runs.contains(&id.run())) {
+                questions.push(self.link.call(v1::XaOutcomeRequest { xid: Some(xid), receipt: id.receipt() }));
+            }
+        }
+        Ok(try_join_all(questions).await.map(drop)?)
+    }
+
     async fn waits(&self, unless_version: Option<u64>) -> Result<v1::WaitsResponse> {
         Ok(self.link.call(v1::WaitsRequest { unless_version }).await?)
     }
@@ -150,7 +167,7 @@ impl Participant for NodeParticipant {
         let read = |v1::Landmark { run, position }| Landmark { run, position };
         let stamping =
             v1::Stamping { log: log.to_be_bytes().into(), known: Some(write(known)), stamp: stamp.map(write) };
-        let answer = self.link.call(v1::XaRecoverRequest { stamping: Some(stamping) }).await?;
+        let answer = self.link.call(v1::XaRecoverRequest { stamping: Some(stamping), open: false }).await?;
         let Some(v1::Stamped { has_gone_back, stamp: earlier }) = answer.stamped else { return Ok(None) };
         let landmark = answer.landmark.map(read).unwrap_or_default();
         if stamp.is_some() && !has_gone_back {

@@ -8,7 +8,7 @@ use unanim_host::Timestamp;
 pub enum Finding {
     /// It does not carry this decision log's identity.
     Foreign,
-    /// Its transaction is still being driven.
+    /// Its transaction is still being driven, here or by another coordinator.
     Owned,
     /// It has no owner, or one that has decided and is stuck. This is its durable commit timestamp, if the log has one.
     Orphan(Option<Timestamp>),

@@ -7,7 +7,7 @@ use tonic::service::Routes;
 use tonic::{Request, Response, Streaming};
 use unanim_proto::v1;
 use unanim_proto::v1::coordinator_service_server::{CoordinatorService, CoordinatorServiceServer, SERVICE_NAME};
-use unanim_rpc::{Call, Caller, CoordinatorApi, Reply, Responses, Site, serve, trace, unary};
+use unanim_rpc::{Call, Caller, CoordinatorApi, PEER_HEADER, Reply, Responses, Site, serve, trace, unary};
 
 use super::Connection;
 use crate::{Coordinator, console};
@@ -45,6 +45,7 @@ fn continue_trace<T>(request: &mut Request<T>, options: impl FnOnce(&mut T) -> &
 impl CoordinatorService for Grpc {
     async fn call(&self, request: Request<Streaming<v1::CallRequest>>) -> Reply<Responses<CoordinatorApi>> {
         let connection = Connection::stream(self.coordinator.clone(), Caller::of(&request));
+        let connection = if request.metadata().contains_key(PEER_HEADER) { connection.of_a_peer() } else { connection };
         Ok(Response::new(serve(connection, request.into_inner(), self.stop.clone())))
     }
 

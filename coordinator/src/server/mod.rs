@@ -20,6 +20,7 @@ use unanim_rpc::{Answer, Caller, CoordinatorApi, Parts, Service};
 
 use crate::coordinator::Begun;
 use crate::driver::Step;
+use crate::peers::subject_of;
 use crate::protocol::Protocol;
 use crate::{Coordinator, Ending, Result};
 
@@ -27,6 +28,8 @@ use crate::{Coordinator, Ending, Result};
 pub struct Connection {
     coordinator: Arc<Coordinator>,
     caller: Caller,
+    /// Another coordinator's calls are not passed on again, and are answered for this one alone.
+    is_of_a_peer: bool,
     gone: CancellationToken,
     /// Absent for a unary call, whose transactions last until they time out.
     _cancel_on_drop: Option<DropGuard>,
@@ -36,6 +39,10 @@ impl Service for Connection {
     type Api = CoordinatorApi;
 
     fn call(&self, request: Request, cancel: CancellationToken, parts: Parts) -> Answer<CoordinatorApi> {
+        let may_forward = !self.is_of_a_peer && self.coordinator.shared().is_some();
+        if may_forward && let Some(id) = subject_of(&request).filter(|&id| self.coordinator.is_foreign(id)) {
+            return self.coordinator.clone().forward(id, request, self.caller, cancel, parts).boxed();
+        }
         self.start_call(request, cancel, parts).unwrap_or_else(|error| ready(Err(error)).boxed())
     }
 
@@ -61,11 +68,16 @@ impl Connection {
     /// The stream lasts until this is dropped.
     fn stream(coordinator: Arc<Coordinator>, caller: Caller) -> Self {
         let gone = CancellationToken::new();
-        Self { coordinator, caller, _cancel_on_drop: Some(gone.clone().drop_guard()), gone }
+        Self { coordinator, caller, is_of_a_peer: false, _cancel_on_drop: Some(gone.clone().drop_guard()), gone }
     }
 
     pub(crate) fn unary(coordinator: Arc<Coordinator>, caller: Caller) -> Self {
-        Self { coordinator, caller, gone: CancellationToken::new(), _cancel_on_drop: None }
+        Self { coordinator, caller, is_of_a_peer: false, gone: CancellationToken::new(), _cancel_on_drop: None }
+    }
+
+    #[must_use]
+    pub fn of_a_peer(self) -> Self {
+        Self { is_of_a_peer: true, ..self }
     }
 
     /// Does the part of a call that has to happen in order.
@@ -123,13 +135,20 @@ impl Connection {
                 ready(Ok(Response::Reserve(v1::ReserveResponse { transaction: coordinator.reserve() }))).boxed()
             }
             Request::Outcome(request) => outcome(coordinator, request).map_ok(Response::Outcome).boxed(),
+            Request::List(_) if self.is_of_a_peer => {
+                ready(Ok(Response::List(coordinator.list_from(&[], caller)))).boxed()
+            }
             Request::List(_) => {
-                async move { Ok(Response::List(coordinator.list_from(&coordinator.scan_all().await, caller))) }.boxed()
+                async move { Ok(Response::List(coordinator.list(&coordinator.scan_all().await, caller).await)) }.boxed()
+            }
+            Request::BranchWaits(_) => {
+                caller.must_be_operator("act as a coordinator")?;
+                async move { Ok(Response::BranchWaits(coordinator.branch_waits().await)) }.boxed()
             }
             Request::Abort(request) => operator::abort(coordinator, caller, request)?,
             Request::Forget(request) => operator::forget(coordinator, caller, request).boxed(),
             Request::Resolve(request) => operator::resolve(coordinator, caller, request).boxed(),
-            Request::Abandon(request) => operator::abandon(coordinator, caller, request).boxed(),
+            Request::Abandon(request) => operator::abandon(coordinator, caller, request, !self.is_of_a_peer).boxed(),
             Request::Accept(request) => operator::accept(coordinator, caller, request).boxed(),
             Request::Backup(_) => operator::back_up(coordinator, caller, cancel, parts).boxed(),
             Request::Status(request) => async move { Ok(Response::Status(coordinator.status(request).await)) }.boxed(),

@@ -33,13 +33,21 @@ pub async fn resolve(coordinator: Arc<Coordinator>, caller: Caller, request: v1:
     coordinator.force(&resource, &branch, commit).await.map(|()| Response::Resolve(v1::ResolveResponse {}))
 }
 
-pub async fn abandon(coordinator: Arc<Coordinator>, caller: Caller, request: v1::AbandonRequest) -> Result<Response> {
-    let v1::AbandonRequest { transaction, resource } = request;
+pub async fn abandon(
+    coordinator: Arc<Coordinator>,
+    caller: Caller,
+    request: v1::AbandonRequest,
+    asks_peers: bool,
+) -> Result<Response> {
+    let v1::AbandonRequest { transaction, resource } = &request;
     caller.act(format_args!("abandon the branch of {transaction} on {resource}"))?;
-    coordinator
-        .abandon(transaction.parse()?, &resource.parse()?)
-        .await
-        .map(|()| Response::Abandon(v1::AbandonResponse {}))
+    let mut result = coordinator.abandon(transaction.parse()?, &resource.parse()?).await;
+    // Any of them may have inherited it.
+    if result.is_err() && asks_peers {
+        let answers = coordinator.ask_peers(request, caller.role).await;
+        result = answers.into_iter().fold(result, |result, it| it.answer.map(drop).or(result));
+    }
+    result.map(|()| Response::Abandon(v1::AbandonResponse {}))
 }
 
 pub async fn accept(coordinator: Arc<Coordinator>, caller: Caller, request: v1::AcceptRequest) -> Result<Response> {

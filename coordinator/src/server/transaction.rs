@@ -3,6 +3,7 @@
 use std::sync::Arc;
 
 use futures_util::FutureExt;
+use futures_util::future::{Either, select};
 use tokio::sync::oneshot;
 use tokio_util::sync::CancellationToken;
 use unanim_proto::{Error, Outcome, SqlState, v1};
@@ -58,7 +59,17 @@ impl Coordinator {
         let is_sent = registry.send(token.id, Command::Commit(answer)).is_ok();
         drop(registry);
         Ok(async move {
-            match answered.await {
+            let answer = match self.shared() {
+                None => answered.await,
+                // The decision goes on being written. Only its client is let go.
+                Some(shared) => match select(answered, Box::pin(shared.troubled())).await {
+                    Either::Left((answer, _)) => answer,
+                    Either::Right((cause, _)) => {
+                        Ok(Err(cause.leading_to(SqlState::OUTCOME_UNKNOWN, "the outcome is unknown")))
+                    }
+                },
+            };
+            match answer {
                 Ok(success) => self.confirm(success?).await,
                 // 25P01 would tell the client that this call has committed nothing.
                 Err(_) if is_sent && self.is_halted() => {

@@ -294,6 +294,10 @@ impl Branches {
         self.worded(async move { database.engine().sync().await.map(|()| branches) })
     }
 
+    pub fn unprepared(&self) -> Vec<v1::Xid> {
+        self.table.lock().iter().filter(|(_, it)| !it.state.is_durable()).map(|(xid, _)| xid.clone().into()).collect()
+    }
+
     /// The earliest vote of a prepared branch, and how many branches are forced.
     pub fn census(&self) -> (Option<Timestamp>, usize) {
         let table = self.table.lock();

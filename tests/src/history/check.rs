@@ -172,15 +172,18 @@ impl Order {
     /// The acknowledgements form a chain, so that each transaction needs an edge from only the last before it.
     fn add_real_time(&mut self, records: &[Record]) {
         let writers = records.iter().enumerate().filter(|(_, record)| record.appends().next().is_some());
-        let acknowledged: BTreeMap<_, _> = writers.filter_map(|(index, it)| Some((it.acknowledged?, index))).collect();
-        for (&time, &index) in &acknowledged {
+        let acknowledged: BTreeMap<_, _> =
+            writers.filter_map(|(index, it)| Some(((it.client, it.acknowledged?), index))).collect();
+        let last_before =
+            |client, time| acknowledged.range((client, 0)..(client, time)).next_back().map(|(at, _)| at.1);
+        for (&(client, time), &index) in &acknowledged {
             self.graph.add(Point::Commit(index), Point::Acknowledgement(time));
-            if let Some((&earlier, _)) = acknowledged.range(..time).next_back() {
+            if let Some(earlier) = last_before(client, time) {
                 self.graph.add(Point::Acknowledgement(earlier), Point::Acknowledgement(time));
             }
         }
         for &index in &self.members {
-            if let Some((&time, _)) = acknowledged.range(..records[index].began).next_back() {
+            if let Some(time) = last_before(records[index].client, records[index].began) {
                 self.graph.add(Point::Acknowledgement(time), Point::of_op(index, &records[index], 0));
             }
         }

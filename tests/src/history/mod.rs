@@ -48,6 +48,8 @@ pub enum Level {
 #[derive(Debug, Clone, PartialEq, Eq)]
 pub struct Record {
     pub id: Option<String>,
+    /// It must see the earlier commits of the same one. With one coordinator, all clients count as one.
+    pub client: u64,
     pub level: Level,
     pub ops: Vec<Op>,
     /// This and `acknowledged` count the events of all clients.

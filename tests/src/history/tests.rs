@@ -8,7 +8,15 @@ use super::{Element, History, Level, Op, Record};
 
 /// All such transactions overlap in time.
 fn committed(level: Level, ops: &[Op]) -> Record {
-    Record { id: None, level, ops: ops.to_vec(), began: 0, acknowledged: Some(1), told: vec![Outcome::Committed] }
+    Record {
+        id: None,
+        client: 0,
+        level,
+        ops: ops.to_vec(),
+        began: 0,
+        acknowledged: Some(1),
+        told: vec![Outcome::Committed],
+    }
 }
 
 fn told(outcome: Outcome, ops: &[Op]) -> Record {

@@ -7,7 +7,7 @@ use fastrand::Rng;
 use tokio::task::JoinSet;
 use unanim_client::{Client, Outcome};
 use unanim_proto::v1;
-use unanim_rpc::{CoordinatorApi, GrpcConnector, Link};
+use unanim_rpc::{CoordinatorApi, Links};
 
 use super::{IN_DOUBT_FOR, Mix, Workload};
 use crate::{PATIENCE, promise, runtime, within};
@@ -20,7 +20,7 @@ const FULL_SWING: usize = 30;
 pub struct Trial {
     workload: Arc<Workload>,
     client: Client,
-    operator: Link<CoordinatorApi>,
+    operator: Links<CoordinatorApi>,
     running: JoinSet<()>,
 }
 
@@ -36,7 +36,7 @@ impl Trial {
             let (workload, client) = (workload.clone(), client.clone());
             running.spawn_on(async move { workload.run(&client, Rng::new()).await }, runtime().handle());
         }
-        let trial = Self { workload, client, operator: Link::new(GrpcConnector::new(coordinator).unwrap()), running };
+        let trial = Self { workload, client, operator: Links::to(coordinator, &Default::default()).unwrap(), running };
         trial.await_progress();
         trial
     }
@@ -51,6 +51,10 @@ impl Trial {
 
     /// For a cluster that has just become whole again. What was in doubt must be resolved in time.
     pub fn await_resolution(&self) {
+        self.await_resolution_within(IN_DOUBT_FOR);
+    }
+
+    pub fn await_resolution_within(&self, limit: Duration) {
         let healed = Instant::now();
         loop {
             let asked_after = healed.elapsed();
@@ -61,7 +65,7 @@ impl Trial {
             if listing.as_ref().is_ok_and(|it| it.unreachable.is_empty() && !it.transactions.iter().any(is_left_over)) {
                 return;
             }
-            promise!(5, asked_after < IN_DOUBT_FOR, "{asked_after:?} after healing: {listing:?}");
+            promise!(5, asked_after < limit, "{asked_after:?} after healing: {listing:?}");
             std::thread::sleep(Duration::from_millis(100));
         }
     }

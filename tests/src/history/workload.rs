@@ -38,6 +38,7 @@ pub struct Workload {
     records: Mutex<Vec<Record>>,
     events: AtomicU64,
     elements: AtomicI64,
+    client: AtomicU64,
     is_stopped: AtomicBool,
 }
 
@@ -78,7 +79,14 @@ fn once() -> TransactionOptions {
 
 impl Workload {
     pub fn new(mix: Mix) -> Self {
-        Self { mix, records: Mutex::default(), events: 0.into(), elements: 1.into(), is_stopped: false.into() }
+        Self {
+            mix,
+            records: Mutex::default(),
+            events: 0.into(),
+            elements: 1.into(),
+            client: 0.into(),
+            is_stopped: false.into(),
+        }
     }
 
     pub async fn create_tables(&self, client: &Client) -> Result<()> {
@@ -104,6 +112,11 @@ impl Workload {
             errors = if result.is_ok() { 0 } else { (errors + 1).min(DOUBLINGS_MAX) };
             sleep((self.mix.pause_max + PAUSE_AFTER_ERROR * ((1 << errors) - 1)).mul_f64(rng.f64())).await;
         }
+    }
+
+    /// Later transactions need not see the commits that have been acknowledged so far.
+    pub fn change_client(&self) {
+        self.client.fetch_add(1, SeqCst);
     }
 
     pub fn stop(&self) {
@@ -173,7 +186,8 @@ impl Workload {
     fn begin(&self, level: Level, steps: &[Step]) -> usize {
         let (ops, began) = (steps.iter().filter_map(|step| step.append()).collect(), self.events.fetch_add(1, SeqCst));
         let mut records = self.records.lock();
-        records.push(Record { id: None, level, ops, began, acknowledged: None, told: Vec::new() });
+        let client = self.client.load(SeqCst);
+        records.push(Record { id: None, client, level, ops, began, acknowledged: None, told: Vec::new() });
         records.len() - 1
     }
 

@@ -2,6 +2,7 @@
 
 mod caller;
 mod disk;
+mod etcd;
 mod net;
 mod panics;
 mod world;
@@ -21,6 +22,7 @@ use unanim_wal::Lsn;
 
 pub use self::caller::{Caller, Front, Rows, Tx, numbers};
 pub use self::disk::{Fault, SimDisk};
+pub use self::etcd::EtcdModel;
 pub use self::net::{Direct, Socket};
 pub use self::panics::{first_panic, stop_after_a_panic};
 pub use self::world::{COORDINATOR, NODES, World};

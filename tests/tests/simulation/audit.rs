@@ -3,6 +3,7 @@
 use std::time::Duration;
 
 use unanim_client::Outcome;
+use unanim_coordinator::etcd::LEASE;
 use unanim_proto::v1;
 use unanim_rpc::Link;
 use unanim_tests::history::{IN_DOUBT_FOR, Key};
@@ -20,6 +21,8 @@ pub fn heal(cluster: &mut Cluster) {
     cluster.mark(CLIENTS, "everything heals");
     cluster.kill(CLIENTS);
     cluster.network.heal();
+    cluster.team.iter().for_each(|team| team.etcd.set_doubt(0.0));
+    let allowed = IN_DOUBT_FOR + if cluster.team.is_some() { LEASE } else { Duration::ZERO };
     for server in cluster.servers() {
         cluster.set_paused(server, false);
         cluster.machines[server].disk.cancel_plan();
@@ -27,7 +30,7 @@ pub fn heal(cluster: &mut Cluster) {
     // A server may still be on its way down.
     loop {
         cluster.start_servers();
-        let deadline = cluster.now + IN_DOUBT_FOR;
+        let deadline = cluster.now + allowed;
         let all_listen = |cluster: &Cluster| cluster.servers().all(|server| cluster.is_listening(server));
         cluster.run_until("the deadline", |cluster| cluster.now >= deadline || !all_listen(cluster));
         if all_listen(cluster) {
@@ -35,7 +38,7 @@ pub fn heal(cluster: &mut Cluster) {
         }
     }
     let problem = unsettled(cluster);
-    promise!(5, problem.is_none(), "{IN_DOUBT_FOR:?} after healing: {problem:?}");
+    promise!(5, problem.is_none(), "{allowed:?} after healing: {problem:?}");
 }
 
 /// What is in doubt, unfinished, locked or out of reach.

@@ -1,21 +1,26 @@
 //! The real coordinator, nodes and client, each on a machine of its own, taking turns in one thread.
 
+use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::time::Duration;
 
 use fastrand::Rng;
+use futures_util::FutureExt;
+use futures_util::future::join;
 use parking_lot::Mutex;
-use tokio::time::timeout;
+use tokio::time::{sleep, timeout};
 use tokio_util::sync::CancellationToken;
 use unanim_client::Client;
-use unanim_coordinator::{Coordinator, LocalLog, NodeParticipant, OutcomeIndex, Participant};
-use unanim_proto::Error;
+use unanim_coordinator::etcd::{EtcdLog, Space};
+use unanim_coordinator::{Coordinator, LocalLog, NodeParticipant, OutcomeIndex, Participant, ResourceName};
+use unanim_proto::{Error, SqlState};
 use unanim_resource_manager::Node;
-use unanim_rpc::{CoordinatorApi, DRAIN_TIMEOUT, NodeApi};
+use unanim_rpc::{CoordinatorApi, DRAIN_TIMEOUT, Link, Links, NodeApi};
 use unanim_tests::history::Workload;
 use unanim_tests::promise;
 use unanim_tests::sim::{Fault, MemoryIndex};
 
+use crate::etcd::{EtcdRoute, SimEtcd};
 use crate::machine::{Environment, Machine};
 use crate::network::{Network, any_time};
 use crate::port::{Port, Route};
@@ -23,11 +28,12 @@ use crate::probes;
 use crate::settings::Settings;
 use crate::votes::Votes;
 
-/// Machines go by number, and the nodes follow these two.
+/// Machines go by number, and the nodes follow these two. With a shared log, etcd and a second coordinator come last.
 pub const CLIENTS: usize = 0;
 pub const COORDINATOR: usize = 1;
 pub const FIRST_NODE: usize = 2;
 const NAMES: [&str; 5] = ["clients", "coordinator", "node1", "node2", "node3"];
+const LAST_NAMES: [&str; 2] = ["etcd", "second coordinator"];
 
 /// A message that is sent during a turn arrives after it, so turns are short unless the network is idle.
 const BUSY_TURN: Duration = Duration::from_millis(1);
@@ -42,6 +48,7 @@ pub struct Cluster {
     pub workload: Arc<Workload>,
     pub front: Arc<Port<CoordinatorApi>>,
     pub nodes: Vec<(Arc<Port<NodeApi>>, Votes)>,
+    pub team: Option<Team>,
     /// The index of outcomes, which is never synced, and an earlier state of it that a crash may bring back.
     index: Arc<MemoryIndex>,
     earlier_index: MemoryIndex,
@@ -50,9 +57,21 @@ pub struct Cluster {
     turn: Duration,
 }
 
+/// What two coordinators with a shared log add.
+#[derive(Clone)]
+pub struct Team {
+    pub etcd: SimEtcd,
+    second: Arc<Port<CoordinatorApi>>,
+    /// Where each takes the other's calls.
+    backs: [Arc<Port<CoordinatorApi>>; 2],
+    /// If so, the second is not started again.
+    pub has_lost_one: bool,
+}
+
 /// A process that has ended by itself.
 pub struct Exit {
     pub machine: usize,
+    name: &'static str,
     pub result: Result<(), Error>,
     /// What had struck its disk. After a crash it is left to the caller to cut the power.
     pub fault: Option<Fault>,
@@ -61,7 +80,7 @@ pub struct Exit {
 
 impl Exit {
     pub fn check(&self) {
-        let name = NAMES[self.machine];
+        let name = self.name;
         promise!(
             2,
             self.result.is_ok() || self.fault.is_some(),
@@ -75,7 +94,14 @@ impl Cluster {
     /// With its servers started, and their tables made.
     pub fn new(mut rng: Rng, settings: Settings) -> Self {
         let network = Network::new(&mut rng, settings.network_latency_max);
-        let count = FIRST_NODE + settings.mix.nodes.len();
+        let etcd = FIRST_NODE + settings.mix.nodes.len();
+        let count = etcd + if settings.is_shared { 2 } else { 0 };
+        let team = settings.is_shared.then(|| Team {
+            etcd: SimEtcd::new(rng.fork(), if settings.keeps_outcomes() { usize::MAX } else { 8 << 10 }),
+            second: Port::new(&network, etcd + 1),
+            backs: [COORDINATOR, etcd + 1].map(|machine| Port::new(&network, machine)),
+            has_lost_one: false,
+        });
         let mut machine = |_| {
             let skew = settings.skew_max.mul_f64(rng.f64());
             let machine = Machine::new(&mut rng, skew);
@@ -87,7 +113,8 @@ impl Cluster {
             machines: (0..count).map(&mut machine).collect(),
             workload: Arc::new(Workload::new(settings.mix.clone())),
             front: Port::new(&network, COORDINATOR),
-            nodes: (FIRST_NODE..count).map(|machine| (Port::new(&network, machine), Votes::default())).collect(),
+            team,
+            nodes: (FIRST_NODE..etcd).map(|machine| (Port::new(&network, machine), Votes::default())).collect(),
             index: Arc::default(),
             earlier_index: MemoryIndex::default(),
             has_listened: vec![false; count],
@@ -103,11 +130,25 @@ impl Cluster {
     }
 
     pub fn servers(&self) -> std::ops::Range<usize> {
-        COORDINATOR..self.machines.len()
+        COORDINATOR..self.machines.len() - usize::from(self.team.as_ref().is_some_and(|it| it.has_lost_one))
+    }
+
+    /// The number of its machine, if there is one.
+    pub fn etcd(&self) -> usize {
+        FIRST_NODE + self.nodes.len()
+    }
+
+    fn name(&self, machine: usize) -> &'static str {
+        machine.checked_sub(self.etcd()).map_or_else(|| NAMES[machine], |last| LAST_NAMES[last])
     }
 
     pub fn is_listening(&self, server: usize) -> bool {
-        if server == COORDINATOR { self.front.is_open() } else { self.nodes[server - FIRST_NODE].0.is_open() }
+        match &self.team {
+            _ if server == COORDINATOR => self.front.is_open(),
+            Some(team) if server == self.etcd() => team.etcd.is_up(),
+            Some(team) if server > self.etcd() => team.second.is_open(),
+            _ => self.nodes[server - FIRST_NODE].0.is_open(),
+        }
     }
 
     /// Starts those that are down, and waits until all listen.
@@ -125,9 +166,16 @@ impl Cluster {
     pub fn start(&mut self, machine: usize) {
         self.mark(machine, "starts");
         self.has_listened[machine] = false;
-        match machine {
-            CLIENTS => self.start_clients(),
-            COORDINATOR => self.start_coordinator(),
+        match self.team.clone() {
+            _ if machine == CLIENTS => self.start_clients(),
+            Some(team) if machine == self.etcd() => {
+                self.machines[machine].start(self.now, async move |it| {
+                    team.etcd.serve(it.stop).await;
+                    Ok(())
+                });
+            }
+            Some(team) if machine == COORDINATOR || machine > self.etcd() => self.start_member(machine, team),
+            None if machine == COORDINATOR => self.start_coordinator(),
             _ => self.start_node(machine),
         }
     }
@@ -135,7 +183,8 @@ impl Cluster {
     fn start_clients(&mut self) {
         let (workload, mut rng) = (self.workload.clone(), self.rng.fork());
         // Some share a connection, as the tasks of one application do.
-        let connections = [self.client(), self.client()];
+        let first = self.client();
+        let connections = [first.clone(), if self.team.is_some() { first } else { self.client() }];
         let clients: Vec<_> = (0..self.settings.clients).map(|it| (connections[it % 2].clone(), rng.fork())).collect();
         self.machines[CLIENTS].start(self.now, async move |_| {
             for (client, rng) in clients {
@@ -146,12 +195,45 @@ impl Cluster {
         });
     }
 
-    fn start_coordinator(&mut self) {
+    fn resources(&self, from: usize) -> BTreeMap<ResourceName, Arc<dyn Participant>> {
         let participant = |(port, _): &(Arc<_>, _)| {
-            Arc::new(NodeParticipant::new(Route { from: COORDINATOR, port: Arc::clone(port) })) as Arc<dyn Participant>
+            Arc::new(NodeParticipant::new(Route { from, port: Arc::clone(port) })) as Arc<dyn Participant>
         };
         let names = self.settings.mix.nodes.iter().map(|name| name.parse().unwrap());
-        let resources = names.zip(self.nodes.iter().map(participant)).collect();
+        names.zip(self.nodes.iter().map(participant)).collect()
+    }
+
+    /// One that is fenced ends, and is started again as any other.
+    fn start_member(&mut self, from: usize, Team { etcd, second, backs, .. }: Team) {
+        let (resources, index) = (self.resources(from), usize::from(from != COORDINATOR));
+        let (front, back) = ([self.front.clone(), second][index].clone(), backs[index].clone());
+        let space =
+            Space::new(Arc::new(EtcdRoute { etcd, network: self.network.clone(), from, to: self.etcd() }), "log");
+        let dial = move |address: &str, _| {
+            Ok(Link::new(Route { from, port: backs[address.parse::<usize>().unwrap()].clone() }))
+        };
+        let Settings { retention, coordinator: options, .. } = self.settings;
+        self.machines[from].start(self.now, async move |Environment { host, stop, .. }| {
+            let (log, replayed) = loop {
+                match EtcdLog::join(space.clone(), &index.to_string(), retention.age, host.clone()).await {
+                    Err(error) if error.sqlstate() == SqlState::UNREACHABLE => sleep(Duration::from_millis(200)).await,
+                    joined => break joined?,
+                }
+            };
+            let coordinator =
+                Coordinator::start_among(Box::new(dial), Box::new(log), replayed, resources, host, options);
+            let open = || unanim_coordinator::Connection::open(coordinator.clone());
+            let serving = join(front.serve(open, stop.clone()), back.serve(|| open().of_a_peer(), stop.clone()));
+            match serve_until_stopped(serving.map(drop), coordinator.failed(), &stop).await {
+                Err(error) if error.sqlstate() == SqlState::UNREACHABLE => probes::count("path: a run was fenced"),
+                result => result?,
+            }
+            coordinator.close().await
+        });
+    }
+
+    fn start_coordinator(&mut self) {
+        let resources = self.resources(COORDINATOR);
         let (port, index) = (self.front.clone(), self.index.clone() as Arc<dyn OutcomeIndex>);
         let Settings { retention, coordinator: options, .. } = self.settings;
         self.machines[COORDINATOR].start(self.now, async move |Environment { disk, host, stop }| {
@@ -174,7 +256,10 @@ impl Cluster {
     }
 
     fn client(&self) -> Client {
-        Client::over(Route { from: CLIENTS, port: self.front.clone() })
+        let ports = [&self.front].into_iter().chain(self.team.as_ref().map(|team| &team.second));
+        // Across coordinators, a transaction is promised to see only the commits of its own client.
+        self.team.iter().for_each(|_| self.workload.change_client());
+        Client::over(Links::new(ports.map(|port| Link::new(Route { from: CLIENTS, port: port.clone() })).collect()))
     }
 
     /// Runs `work` as the only client, and the cluster until it has ended.
@@ -207,14 +292,15 @@ impl Cluster {
         self.turn = if is_busy { BUSY_TURN } else { (self.turn + BUSY_TURN).min(IDLE_TURN_MAX) };
         let (from, mut exits) = (self.now, Vec::new());
         self.now += self.turn;
-        for (index, name) in NAMES.into_iter().enumerate().take(self.machines.len()) {
+        for index in 0..self.machines.len() {
+            let name = self.name(index);
             probes::set_place(self.now, name);
             let machine = &mut self.machines[index];
             let result = machine.run(from, self.now);
             let fault = machine.disk.struck();
             if let Some(result) = result.or((fault == Some(Fault::Crash)).then_some(Ok(()))) {
                 probes::note(&format!("ends: {result:?}"));
-                exits.push(Exit { machine: index, result, fault, had_recovered: self.has_listened[index] });
+                exits.push(Exit { machine: index, name, result, fault, had_recovered: self.has_listened[index] });
                 self.kill(index);
             }
             self.has_listened[index] |= index != CLIENTS && self.is_listening(index);
@@ -263,7 +349,7 @@ impl Cluster {
 
     /// Notes something in the trace, under a machine's name.
     pub fn mark(&self, machine: usize, what: &str) {
-        probes::set_place(self.now, NAMES[machine]);
+        probes::set_place(self.now, self.name(machine));
         probes::note(what);
     }
 }

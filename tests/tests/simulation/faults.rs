@@ -3,9 +3,10 @@
 use std::time::Duration;
 
 use fastrand::Rng;
+use unanim_coordinator::etcd::LEASE;
 use unanim_tests::sim::Fault as DiskFault;
 
-use crate::cluster::{CLIENTS, Cluster};
+use crate::cluster::{CLIENTS, COORDINATOR, Cluster};
 use crate::network::{Rates, any_time};
 use crate::probes;
 use crate::settings::pick;
@@ -63,11 +64,16 @@ pub fn rage(cluster: &mut Cluster) {
     let [lost, late] = [(); 2].map(|()| pick(&mut rng, [0.0, 0.0, 0.001, 0.005]));
     let [repeated, reordered] = [(); 2].map(|()| pick(&mut rng, [0.0, 0.01, 0.1]));
     cluster.network.set_rates(Rates { lost, late, repeated, reordered });
+    cluster.team.iter().for_each(|team| team.etcd.set_doubt(pick(&mut rng, [0.0, 0.01, 0.1])));
     let (faults, gap) = (FAULTS.into_iter().filter(|_| rng.bool()).collect(), rng.u32(8..=11));
-    let (end, mut next) = (cluster.now + TIME, cluster.now);
     let (length, has_outages) = (pick(&mut rng, [5, 9, 13]), rng.u8(..3) == 0);
     let mut nemesis = Nemesis { cluster, faults, length, has_outages, repairs: Vec::new(), rng };
-    while nemesis.cluster.now < end && nemesis.cluster.workload.begun() < TRANSACTIONS {
+    if nemesis.cluster.team.is_some() && nemesis.rng.bool() {
+        nemesis.outlast_a_lease();
+    }
+    let (end, mut next) = (nemesis.cluster.now + TIME, nemesis.cluster.now);
+    let enough = nemesis.cluster.workload.begun() + TRANSACTIONS;
+    while nemesis.cluster.now < end && nemesis.cluster.workload.begun() < enough {
         if nemesis.cluster.now >= next {
             nemesis.rng.choice(nemesis.faults.clone()).into_iter().for_each(|fault| nemesis.strike(fault));
             next = nemesis.cluster.now + any_time(&mut nemesis.rng, gap);
@@ -77,6 +83,18 @@ pub fn rage(cluster: &mut Cluster) {
     if nemesis.rng.u8(..4) == 0 {
         nemesis.strike(Fault::Blackout);
     }
+    if cluster.team.is_some() && cluster.rng.bool() {
+        lose_a_coordinator(cluster);
+    }
+}
+
+/// For good, and perhaps without closing its connections.
+fn lose_a_coordinator(cluster: &mut Cluster) {
+    let second = cluster.etcd() + 1;
+    cluster.mark(second, "is lost for good");
+    probes::count("fault: a coordinator was lost for good");
+    cluster.team.iter_mut().for_each(|team| team.has_lost_one = true);
+    if cluster.rng.bool() { cluster.kill(second) } else { cluster.set_paused(second, true) }
 }
 
 impl Nemesis<'_> {
@@ -110,6 +128,32 @@ impl Nemesis<'_> {
                 Repair::Resume(machine) => self.cluster.set_paused(machine, false),
                 Repair::Unblock(from, to) => self.cluster.network.set_blocked(from, to, false),
             }
+        }
+    }
+
+    /// A coordinator at work is paused, or cut off from etcd, until the other has taken over. Among the other faults
+    /// it would seldom live to come back.
+    fn outlast_a_lease(&mut self) {
+        let (etcd, begun) = (self.cluster.etcd(), self.rng.usize(5..40));
+        let (victim, deadline) = (pick(&mut self.rng, [COORDINATOR, etcd + 1]), self.cluster.now + TIME);
+        while self.cluster.workload.begun() < begun && self.cluster.now < deadline {
+            self.step();
+        }
+        self.cluster.mark(victim, "outlasts its lease");
+        let back =
+            self.cluster.now + LEASE + any_time(&mut self.rng, 11) + Duration::from_millis(self.rng.u64(..1_000));
+        if self.rng.bool() {
+            self.cluster.set_paused(victim, true);
+            self.repairs.push((back, Repair::Resume(victim)));
+        } else {
+            self.cluster.network.set_blocked(victim, etcd, true);
+            self.repairs.push((back, Repair::Unblock(victim, etcd)));
+        }
+        let enough = self.cluster.workload.begun() + TRANSACTIONS / 2;
+        while self.cluster.now < back + Duration::from_millis(500) {
+            // The time is spent on waiting, and not on thousands of transactions.
+            self.cluster.set_paused(CLIENTS, self.cluster.workload.begun() > enough && self.cluster.now < back);
+            self.step();
         }
     }
 

@@ -4,6 +4,7 @@
 
 mod audit;
 mod cluster;
+mod etcd;
 mod faults;
 mod machine;
 mod network;
@@ -44,16 +45,31 @@ const RARE_PATHS: [&str; 16] = [
     "transactions: unknown to their client",
 ];
 
-fn simulate(seed: u64) -> Result<Trace, String> {
+const SHARED_SEEDS: u64 = 50;
+
+const RARE_SHARED_PATHS: [&str; 8] = [
+    "fault: a coordinator was lost for good",
+    "path: a lease ran out",
+    "path: a run was fenced",
+    "path: a write whose answer was lost had landed",
+    "path: cannot renew the lease; refusing transactions",
+    "path: resolved a branch in doubt (RollBack)",
+    "path: took over the decisions of a run that has ended",
+    "transactions: unknown to their client",
+];
+
+fn simulate(seed: u64, is_shared: bool) -> Result<Trace, String> {
     probes::observe(|| {
         let mut rng = Rng::with_seed(seed);
-        let settings = Settings::draw(&mut rng);
+        let settings = Settings::draw(&mut rng, is_shared);
         probes::note(&format!("{settings:?}"));
         let mut cluster = Cluster::new(rng, settings);
         faults::rage(&mut cluster);
         audit::heal(&mut cluster);
         audit::audit(&mut cluster);
-        audit::damage_a_log(&mut cluster);
+        if !is_shared {
+            audit::damage_a_log(&mut cluster);
+        }
         audit::count_transactions(&cluster);
     })
 }
@@ -87,26 +103,35 @@ fn variable(name: &str) -> Option<u64> {
     std::env::var(name).ok().map(|value| value.parse().expect(name))
 }
 
+fn run_seeds(test: &str, is_shared: bool, seeds: u64, rare_paths: &[&str]) {
+    let (first, count) = variable("SEED").map_or((0, variable("SEEDS").unwrap_or(seeds)), |seed| (seed, 1));
+    let counts = in_parallel(|number| number < count, |number| simulate(first + number, is_shared));
+    let counts = counts.unwrap_or_else(|(number, failure)| {
+        let replay = format!("SEED={} TRACE=1 cargo test --test simulation {test} -- --nocapture", first + number);
+        panic!("{failure}\n\nReplay it with: {replay}")
+    });
+    counts.iter().for_each(|(name, count)| println!("{count:>10}  {name}"));
+    let missed: Vec<_> = rare_paths.iter().filter(|&&path| !counts.contains_key(path)).collect();
+    assert!(count < seeds || missed.is_empty(), "never reached: {missed:?}");
+}
+
 #[test]
 fn the_promises_hold() {
-    let (first, count) = variable("SEED").map_or((0, variable("SEEDS").unwrap_or(SEEDS)), |seed| (seed, 1));
-    let counts =
-        in_parallel(|number| number < count, |number| simulate(first + number)).unwrap_or_else(|(number, failure)| {
-            let replay =
-                format!("SEED={} TRACE=1 cargo test --test simulation promises -- --nocapture", first + number);
-            panic!("{failure}\n\nReplay it with: {replay}")
-        });
-    counts.iter().for_each(|(name, count)| println!("{count:>10}  {name}"));
-    let missed: Vec<_> = RARE_PATHS.iter().filter(|&&path| !counts.contains_key(path)).collect();
-    assert!(count < SEEDS || missed.is_empty(), "never reached: {missed:?}");
+    run_seeds("promises", false, SEEDS, &RARE_PATHS);
+}
+
+#[test]
+fn they_hold_through_takeovers() {
+    run_seeds("takeovers", true, SHARED_SEEDS, &RARE_SHARED_PATHS);
 }
 
 #[test]
 fn one_seed_gives_one_run() {
     let mut digests = Vec::new();
     for seed in 0..variable("SEEDS").unwrap_or(8) {
-        let trace = simulate(seed).unwrap();
-        assert_eq!(std::thread::spawn(move || simulate(seed)).join().unwrap().unwrap(), trace, "seed {seed}");
+        let run = move || simulate(seed, seed % 4 == 3).unwrap();
+        let trace = run();
+        assert_eq!(std::thread::spawn(run).join().unwrap(), trace, "seed {seed}");
         assert!(!digests.contains(&trace.digest), "the digest does not tell runs apart");
         digests.push(trace.digest);
     }

@@ -11,6 +11,8 @@ use unanim_tests::history::Mix;
 pub struct Settings {
     pub mix: Mix,
     pub clients: usize,
+    /// Whether two coordinators share a log in etcd.
+    pub is_shared: bool,
     pub coordinator: unanim_coordinator::Options,
     pub retention: Retention,
     /// What a node starts with each time is one of these.
@@ -26,7 +28,7 @@ pub fn pick<T: Copy, const N: usize>(rng: &mut Rng, choices: [T; N]) -> T {
 }
 
 impl Settings {
-    pub fn draw(rng: &mut Rng) -> Self {
+    pub fn draw(rng: &mut Rng, is_shared: bool) -> Self {
         let millis = Duration::from_millis;
         let mut retention = Retention { segment_bytes: pick(rng, [512, 8 << 10]), ..Default::default() };
         match rng.u8(..6) {
@@ -48,6 +50,7 @@ impl Settings {
         let mut settings = Self {
             mix,
             clients: rng.usize(2..=6),
+            is_shared,
             coordinator,
             retention,
             nodes: (0..3).map(|_| draw_node(rng, retention)).collect(),

@@ -38,6 +38,7 @@ impl Sweep {
         Settings {
             mix: Mix { nodes, keys: 4, padding_max: 0, pause_max: Duration::ZERO, uses_idempotency_keys: false },
             clients: 0,
+            is_shared: false,
             coordinator: Default::default(),
             retention: Retention { count: 1, segment_bytes, ..Default::default() },
             nodes: vec![unanim_resource_manager::Options { engine, ..Default::default() }],

@@ -3,7 +3,7 @@ use std::time::Duration;
 use fastrand::Rng;
 use futures_util::future::join_all;
 use unanim_tests::sim::{Fault, SimDisk};
-use unanim_wal::{Disk, Error, Lsn, Options, Recovery, Role, Wal};
+use unanim_wal::{Disk, Error, Landmark, Lsn, Options, Recovery, Role, Wal};
 
 use crate::for_seeds;
 
@@ -187,7 +187,7 @@ async fn any_missing_file_is_refused() {
 }
 
 #[tokio::test(start_paused = true)]
-async fn a_log_without_its_history_keeps_its_records_but_vouches_for_no_landmark() {
+async fn a_log_without_its_history_keeps_its_records_and_judges_a_landmark_by_its_position() {
     let (disk, wal) = filled(16).await;
     let landmark = wal.landmark(wal.end());
     assert!(wal.has(landmark));
@@ -195,7 +195,8 @@ async fn a_log_without_its_history_keeps_its_records_but_vouches_for_no_landmark
     let disk = disk.kill();
     disk.remove("history").unwrap();
     let (wal, records) = open(&disk).unwrap();
-    assert_eq!((records.len(), wal.has(landmark)), (16, false));
+    let later = Landmark { position: landmark.position + 1, ..landmark };
+    assert_eq!((records.len(), wal.has(landmark), wal.has(later)), (16, true, false));
 }
 
 #[tokio::test(start_paused = true)]

@@ -5,7 +5,7 @@ from __future__ import annotations
 import inspect
 import random
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
 from typing import Literal, TypeVar, get_args, overload
 
@@ -16,7 +16,7 @@ from ._link import Link
 from ._outcomes import Repeated, ask
 from ._resource import Resource
 from ._scopes import Alone
-from ._stream import CallError
+from ._stream import Stream
 from ._transaction import Transaction
 from .v1 import coordinator_pb2 as api
 
@@ -30,7 +30,7 @@ _PAUSE_SECONDS_MAX = 0.5
 
 
 def connect(
-    address: str = "127.0.0.1:7400",
+    address: str | Sequence[str] = "127.0.0.1:7400",
     *,
     token: str | None = None,
     tls_ca: File | None = None,
@@ -40,10 +40,14 @@ def connect(
 ) -> Client:
     """Connects to the coordinator at `HOST:PORT`, `http://HOST:PORT` or `https://HOST:PORT`.
 
+    Given several that share a decision log, as a list or with commas between them, it spreads its transactions over
+    those that answer.
+
     It uses TLS with `https://` or with any of the `tls_` options, which name files in PEM. `outcome_wait` is for how
     many seconds to ask for the outcome of a commit whose answer was lost.
     """
-    link = Link(Endpoint(address, token, tls_ca, tls_cert, tls_key))
+    addresses = (address if isinstance(address, str) else ",".join(address)).split(",")
+    link = Link([Endpoint(it.strip(), token, tls_ca, tls_cert, tls_key) for it in addresses])
     link.stream()
     return Client(link, outcome_wait)
 
@@ -166,16 +170,17 @@ class Client:
         self.close()
 
     def __repr__(self) -> str:
-        return f"<unanim.Client {self._link.endpoint.address}>"
+        return f"<unanim.Client {','.join(self._link.addresses)}>"
 
     def _begin(self, request: api.BeginRequest, is_managed: bool) -> Transaction | Repeated:
-        stream = self._link.stream()
-        request.clock = self._link.clock
-        try:
-            begun = stream.call(api.CallRequest(begin=request)).begin
-        except CallError as failure:
-            raise failure.error from None
+        def begin(stream: Stream) -> tuple[Stream, api.BeginResponse]:
+            self._link.hand_over(stream)
+            request.clock = self._link.clock
+            return stream, stream.call(api.CallRequest(begin=request)).begin
+
+        stream, begun = self._link.in_turn(begin)
         if begun.repeat_of:
+            self._link.carry(begun.repeat_of)
             return Repeated(begun.repeat_of)
         return Transaction(self._link, stream, begun, self._outcome_wait, is_managed)
 

@@ -1,74 +1,136 @@
-"""A coordinator as its caller sees it: a stream that is opened when it is needed, and the clock."""
+"""The coordinators as their caller sees them: whose turn it is, and what it takes to read its own commits on each."""
 
+import itertools
 import math
 import os
 import threading
 import time
-from dataclasses import replace
+from collections.abc import Callable
+from contextlib import suppress
+from queue import SimpleQueue
+from typing import TypeVar
 
 from . import _errors as errors
 from ._endpoint import Endpoint
 from ._errors import Error
+from ._route import Route
 from ._stream import CallError, Stream
-from .v1.coordinator_pb2 import CallRequest, CallResponse
+from .v1.coordinator_pb2 import CallRequest, CallResponse, OutcomeRequest
 
-_CONNECT_SECONDS = 5.0
+_T = TypeVar("_T")
+
+# One that is away is tried so often, and nobody waits for that while another is there.
+_RECONNECT_SECONDS = 0.5
+
+# A commit that is pending never expires. So one that has been unknown for this long since it was seen is over.
+_UNKNOWN_SECONDS = 10.0
 
 
 class Link:
-    def __init__(self, endpoint: Endpoint) -> None:
-        self.endpoint = endpoint
+    def __init__(self, endpoints: list[Endpoint]) -> None:
+        self.addresses = [endpoint.address for endpoint in endpoints]
+        self.has_several = len(endpoints) > 1
         # The highest timestamp that we were given. Later transactions see all commits up to there.
         self.clock = 0
-        self._clock_lock = threading.Lock()
-        self._connecting = threading.Lock()
-        self._stream: Stream | None = None
-        self._last_failure: tuple[float, Error] | None = None
-        self._is_closed = False
+        self._routes = [Route(endpoint) for endpoint in endpoints]
+        self._lock = threading.Lock()
+        self._turns = itertools.count()
+        self._retry_at = dict.fromkeys(self._routes, 0.0)
+        # The commits that PostgreSQL or MySQL have yet to apply, each with when that was last known.
+        self._carried: dict[str, float] = {}
         self._process = os.getpid()
 
     def observe(self, timestamp: int) -> None:
-        with self._clock_lock:
+        with self._lock:
             self.clock = max(self.clock, timestamp)
+
+    def carry(self, transaction: str) -> None:
+        if self.has_several:
+            self._carried[transaction] = time.monotonic()
 
     def call(self, request: CallRequest, deadline: float | None = None) -> CallResponse:
         """For a call that is safe to repeat, so that it does not matter how it failed."""
-        try:
-            return self.stream(deadline).call(request, deadline)
-        except CallError as failure:
-            raise failure.error from None
+        return self.in_turn(lambda stream: stream.call(request, deadline), deadline)
 
-    def stream(self, deadline: float | None = None) -> Stream:
-        """The open stream, or a new one."""
-        # A child has none of the threads that serve the stream, and would wait for ever.
-        if os.getpid() != self._process:
-            raise Error(errors.WRONG_STATE, "the client belongs to the parent process; connect after the fork")
-        asked_at = time.monotonic()
-        with self._connecting:
-            if self._is_closed:
-                raise Error(errors.WRONG_STATE, "the client is closed")
-            if self._stream is not None and self._stream.is_open:
-                return self._stream
-            # Callers share an attempt that began after they asked. So none waits for more than two timeouts, and none
-            # fails on a server that was already back.
-            if self._last_failure is not None and self._last_failure[0] > asked_at:
-                raise replace(self._last_failure[1])
-            began = time.monotonic()
+    def stream(self) -> Stream:
+        """For a statement that must see our commits. Read the clock after this."""
+        return self.in_turn(self.hand_over)
+
+    def in_turn(self, action: Callable[[Stream], _T], deadline: float | None = None) -> _T:
+        """While it gets 08006, it goes to the next coordinator."""
+
+        def attempt(stream: Stream) -> _T:
             try:
-                self._stream = Stream(self.endpoint, min(began + _CONNECT_SECONDS, deadline or math.inf))
+                return action(stream)
             except CallError as failure:
-                self._last_failure = began, replace(failure.error)
                 raise failure.error from None
-            return self._stream
+
+        *others, last = self._streams(deadline)
+        for stream in others:
+            try:
+                return attempt(stream)
+            except Error as error:
+                if error.sqlstate != errors.UNREACHABLE:
+                    raise
+        return attempt(last)
+
+    def hand_over(self, stream: Stream) -> Stream:
+        """A coordinator learns of another's pending commit by being asked for its outcome."""
+        for transaction, seen in self._carried.copy().items():
+            answer = stream.call(CallRequest(outcome=OutcomeRequest(transaction=transaction))).outcome
+            self.observe(answer.clock)
+            if errors.read_outcome(answer.outcome) == "unknown" and time.monotonic() < seen + _UNKNOWN_SECONDS:
+                message = f"the coordinator cannot tell that {transaction} has committed: {answer.reason}"
+                raise errors.new(errors.UNREACHABLE, message)
+            if answer.pending:
+                self.carry(transaction)
+            else:
+                self._carried.pop(transaction, None)
+        return stream
 
     def close(self) -> None:
-        if os.getpid() != self._process:
-            return
-        with self._connecting:
-            self._is_closed = True
-            if self._stream is not None:
-                self._stream.close()
+        if os.getpid() == self._process:
+            for route in self._routes:
+                route.close()
 
-    def __del__(self) -> None:
-        if self._stream is not None:
-            self._stream.hang_up()
+    def _streams(self, deadline: float | None) -> list[Stream]:
+        """The open ones, each first in its turn. If there is none, the first that opens."""
+        # A child has none of the threads that serve a stream, and would wait for ever.
+        if os.getpid() != self._process:
+            raise Error(errors.WRONG_STATE, "the client belongs to the parent process; connect after the fork")
+        if not self.has_several:
+            return [self._routes[0].stream(deadline)]
+        streams = [stream for route in self._routes if (stream := route.open_stream)]
+        if not streams:
+            return [self._first_to_open(deadline)]
+        with self._lock:
+            for route in self._routes:
+                if route.open_stream is None and self._retry_at[route] < time.monotonic():
+                    self._retry_at[route] = math.inf
+                    threading.Thread(target=self._reconnect, args=(route,), name="unanim", daemon=True).start()
+        first = next(self._turns) % len(streams)
+        return streams[first:] + streams[:first]
+
+    def _reconnect(self, route: Route) -> None:
+        with suppress(Error):
+            route.stream()
+        self._retry_at[route] = time.monotonic() + _RECONNECT_SECONDS
+
+    def _first_to_open(self, deadline: float | None) -> Stream:
+        results: SimpleQueue[Stream | Exception] = SimpleQueue()
+
+        def connect(route: Route) -> None:
+            try:
+                results.put(route.stream(deadline))
+            except Exception as error:
+                results.put(error)
+
+        for route in self._routes:
+            threading.Thread(target=connect, args=(route,), name="unanim", daemon=True).start()
+        failures = []
+        for _ in self._routes:
+            if isinstance(result := results.get(), Stream):
+                return result
+            failures.append(result)
+        # A wrong token says more than a server that is down.
+        raise min(failures, key=lambda it: isinstance(it, Error) and it.sqlstate == errors.UNREACHABLE)

@@ -12,6 +12,9 @@ from .v1 import coordinator_pb2 as api
 
 _ASK_EVERY_SECONDS = 0.1
 
+# The outcome of a dead coordinator's transaction may be open until its lease has ended.
+_TAKEOVER_SECONDS = 10.0
+
 _Protocol = Literal["read_only", "one_phase", "two_phase"]
 _PROTOCOLS: dict[int, _Protocol] = {
     api.COMMIT_PROTOCOL_READ_ONLY: "read_only",
@@ -44,12 +47,14 @@ def committed(id: str, answer: api.CommitResponse | api.OutcomeResponse) -> Comm
 def ask(link: Link, request: api.OutcomeRequest, deadline: float | None = None) -> api.OutcomeResponse:
     answer = link.call(api.CallRequest(outcome=request), deadline).outcome
     link.observe(answer.clock)
+    if answer.pending:
+        link.carry(answer.transaction)
     return answer
 
 
 def settle(link: Link, id: str, token: str, unknown: Error, seconds: float) -> Committed:
     """Asks what became of a commit that ended in `unknown`, until there is an answer or the time is over."""
-    deadline = time.monotonic() + seconds
+    deadline = time.monotonic() + seconds + (_TAKEOVER_SECONDS if link.has_several and seconds else 0)
     while time.monotonic() < deadline:
         # The coordinator may have seen neither the commit nor the end of the stream. Only one of a commit and a
         # rollback ever gets through, so this cannot undo anything.

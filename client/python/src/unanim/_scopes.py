@@ -33,9 +33,11 @@ class Alone:
         self._link = link
 
     def execute(self, resource: str, sql: str, parameters: Parameters) -> Parts:
-        request = ExecuteRequest(resource=resource, statement=statement(sql, parameters), clock=self._link.clock)
+        request = ExecuteRequest(resource=resource, statement=statement(sql, parameters))
+        stream = self._link.stream()
+        request.clock = self._link.clock
         try:
-            answer = yield from _execute(self._link.stream(), request)
+            answer = yield from _execute(stream, request)
         except CallError as failure:
             # Only a plain query is sure to have changed nothing.
             if isinstance(failure, NoAnswer) and sql.upper().split(maxsplit=1)[:1] not in (["SELECT"], ["SHOW"]):

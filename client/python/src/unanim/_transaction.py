@@ -168,6 +168,8 @@ class Transaction:
             error = errors.unknown(failure.error) if isinstance(failure, NoAnswer) else failure.error
         else:
             self._link.observe(answer.clock)
+            if answer.pending or answer.repeat_of:
+                self._link.carry(answer.repeat_of or self._id)
             return Repeated(answer.repeat_of) if answer.repeat_of else committed(self._id, answer)
         # This was the only commit that anybody could send, and it was not sent or found nothing to commit.
         if error.outcome is None or error.sqlstate == errors.NO_TRANSACTION:

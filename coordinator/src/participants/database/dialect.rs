@@ -110,6 +110,9 @@ pub trait Control: Send {
     /// Tells the session with a tag to end, and returns whether there was one.
     async fn kill(&mut self, tag: &str) -> Result<bool>;
 
+    /// Tells all sessions with one of these [marks](Names::mark) to end.
+    async fn kill_marked(&mut self, marks: &[String]) -> Result<()>;
+
     /// Why we could not finish a branch of an application's session, if so.
     async fn objection_to(&mut self, session: u64, table: &str) -> Result<Option<String>>;
 

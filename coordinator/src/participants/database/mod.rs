@@ -25,7 +25,7 @@ mod stamps;
 pub mod url;
 mod waits;
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::ops::RangeInclusive;
 use std::sync::atomic::Ordering;
 use std::sync::{Arc, Weak};
@@ -48,6 +48,7 @@ use self::pool::{Lease, Pool};
 pub use self::rows::Rows;
 pub use self::url::Url;
 use super::{Executed, Participant, Receipt, Scan, Stamped, Work};
+use crate::ids::Run;
 use crate::protocol::{PhaseTwo, Vote};
 use crate::status::answer_in_time;
 use crate::{ResourceName, Result};
@@ -216,6 +217,15 @@ impl Participant for Database {
 
     async fn break_wait(&self, wait: u64, cycle: String) -> Result<()> {
         self.make_victim(wait, &cycle).await
+    }
+
+    fn sessions(&self) -> Vec<v1::Party> {
+        self.parties()
+    }
+
+    async fn evict_runs(&self, log: u128, runs: &BTreeSet<Run>) -> Result<()> {
+        let marks: Vec<_> = runs.iter().map(|&run| names::mark(&format!("{log:032x}"), run)).collect();
+        self.control(|it| it.kill_marked(&marks)).await
     }
 
     async fn lost(&self) {

@@ -3,7 +3,8 @@
 use unanim_proto::Xid;
 
 use super::Found;
-use crate::ResourceName;
+use crate::ids::Run;
+use crate::{ResourceName, TransactionId};
 
 /// The table of receipts has a `branch`, which is a [`Names::key`], and a `note`, which is one of these two.
 pub const ONE_PHASE: &str = "one_phase";
@@ -20,14 +21,24 @@ pub struct Names {
     pub key: String,
     /// Marks its session, so that any coordinator can find that. Unlike a session's number, it is never used again.
     pub tag: String,
+    /// The end of the tag, which all sessions of one run share.
+    pub mark: String,
 }
 
 impl Names {
     pub fn new(xid: Xid, handle: String) -> Self {
         let key = key(&xid);
-        let transaction = key.get(32..64).unwrap_or_default();
-        Self { tag: format!("unanim:{transaction}:{:08x}", crc32fast::hash(key.as_bytes())), xid, handle, key }
+        let (log, transaction) = (key.get(..32).unwrap_or_default(), key.get(32..64).unwrap_or_default());
+        let mark = mark(log, TransactionId::of_any_branch(&xid).map_or(0, TransactionId::run));
+        // That is all of the 63 bytes that PostgreSQL keeps.
+        let tag = format!("unanim:{transaction}:{:08x}:{mark}", crc32fast::hash(key.as_bytes()));
+        Self { xid, handle, key, tag, mark }
     }
+}
+
+/// Takes the log's identity in hexadecimal.
+pub fn mark(log: &str, run: Run) -> String {
+    format!("{log:.8}{run:06x}")
 }
 
 pub fn key(xid: &Xid) -> String {

@@ -72,7 +72,7 @@ impl Database {
         seen.clone()
     }
 
-    fn sessions(&self) -> Sessions {
+    fn occupied(&self) -> Sessions {
         let session = |branch: &Arc<Branch>| {
             let activity = branch.activity.lock();
             Some((activity.session?, (branch.clone(), activity.call)))
@@ -80,13 +80,21 @@ impl Database {
         self.branches.lock().values().filter_map(session).collect()
     }
 
+    pub(super) fn parties(&self) -> Vec<v1::Party> {
+        let party = |(session, (branch, _)): (u64, (Arc<Branch>, _))| v1::Party {
+            session,
+            ..global(branch.names.xid.clone(), branch.began_at)
+        };
+        self.occupied().into_iter().map(party).collect()
+    }
+
     async fn read_waits(&self) -> Result<Vec<v1::Wait>> {
-        let before = self.sessions();
+        let before = self.occupied();
         if before.values().all(|(_, call)| call.is_none_or(|(_, began)| began.elapsed() < SLOW_AFTER)) {
             return Ok(Vec::new());
         }
         let found = self.control(|it| it.lock_waits()).await?;
-        let after = self.sessions();
+        let after = self.occupied();
         // A session that has changed hands meanwhile could be taken for either branch, so its waits are left out.
         let party = |session: u64| match (before.get(&session), after.get(&session)) {
             (Some((branch, call)), Some((same, still))) if Arc::ptr_eq(branch, same) => {
@@ -109,7 +117,7 @@ impl Database {
     }
 
     pub(super) async fn make_victim(&self, wait: u64, cycle: &str) -> Result<()> {
-        let victim = self.sessions().into_values().find(|(_, call)| call.is_some_and(|(number, _)| number == wait));
+        let victim = self.occupied().into_values().find(|(_, call)| call.is_some_and(|(number, _)| number == wait));
         let Some((branch, _)) = victim else { return Ok(()) };
         if branch.activity.lock().is_enlisted {
             tracing::warn!(cycle, "ending an enlisted connection to break a deadlock");

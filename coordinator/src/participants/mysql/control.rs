@@ -9,7 +9,7 @@ use parking_lot::Mutex;
 use tokio::time::{Instant, sleep_until};
 use unanim_proto::{Error, SqlState, Xid, v1};
 
-use super::{Thread, has_number, quoted};
+use super::{Thread, has_number, quoted, script};
 use crate::Result;
 use crate::participants::database::{Blocker, Control, Found, Prepared, Setup, names};
 
@@ -48,6 +48,14 @@ impl Thread {
         };
         let handle = format!("X'{}',X'{}',{format}", hex::encode(gtrid), hex::encode(bqual));
         Some(Prepared { xid, handle, may_finish: true })
+    }
+
+    async fn kill_session(&mut self, session: u64) -> Result<()> {
+        match self.run(&format!("KILL CONNECTION {session}")).await {
+            // It has gone by itself.
+            Err(error) if has_number(&error, &[1094]) => Ok(()),
+            killed => killed,
+        }
     }
 
     async fn read_lock_waits(&mut self) -> Result<Option<Vec<Vec<String>>>> {
@@ -128,11 +136,17 @@ impl Control for Thread {
 
     async fn kill(&mut self, tag: &str) -> Result<bool> {
         let Some(session) = self.find(tag).await? else { return Ok(false) };
-        match self.run(&format!("KILL CONNECTION {session}")).await {
-            // It has gone by itself.
-            Err(error) if has_number(&error, &[1094]) => Ok(true),
-            killed => killed.map(|()| true),
+        self.kill_session(session).await.map(|()| true)
+    }
+
+    async fn kill_marked(&mut self, marks: &[String]) -> Result<()> {
+        let held: Vec<_> =
+            marks.iter().map(|mark| format!("IS_USED_LOCK({}) = ID", script::marker(mark, "ID"))).collect();
+        let sql = format!("SELECT ID FROM information_schema.PROCESSLIST WHERE {}", held.join(" OR "));
+        for session in self.query(&sql).await?.concat().iter().filter_map(|it| it.parse().ok()) {
+            self.kill_session(session).await?;
         }
+        Ok(())
     }
 
     async fn objection_to(&mut self, session: u64, _: &str) -> Result<Option<String>> {

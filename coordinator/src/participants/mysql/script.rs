@@ -21,6 +21,11 @@ pub fn tag(tag: &str) -> String {
     format!("DO IS_USED_LOCK('{tag}') IS NULL AND GET_LOCK('{tag}', 0)")
 }
 
+/// Named locks cannot be listed. But this one can be looked up for each session, by whoever knows only the run.
+pub fn marker(mark: &str, session: &str) -> String {
+    format!("CONCAT('unanim:{mark}:', {session})")
+}
+
 /// Without it, REPEATABLE READ lets a transaction overwrite a change that it has not seen.
 fn needs_snapshot_isolation(options: &v1::BranchOptions) -> bool {
     options.isolation() == v1::IsolationLevel::Snapshot && !options.read_only
@@ -36,7 +41,7 @@ pub fn begin(names: &Names, options: &v1::BranchOptions) -> Vec<String> {
     };
     let modes: Vec<_> = level.into_iter().chain(options.read_only.then_some("READ ONLY")).collect();
     let statements = [
-        Some(tag(&names.tag)),
+        Some(format!("{}, GET_LOCK({}, 0)", tag(&names.tag), marker(&names.mark, "CONNECTION_ID()"))),
         needs_snapshot_isolation(options).then(|| "SET innodb_snapshot_isolation = ON".to_owned()),
         (!modes.is_empty()).then(|| format!("SET TRANSACTION {}", modes.join(", "))),
         Some(format!("XA START {}", names.handle)),
@@ -59,7 +64,8 @@ pub fn prepare(names: &Names, table: &str) -> Vec<String> {
 /// The ROLLBACK fails while the connection holds a branch.
 pub fn leave(names: &Names, options: &v1::BranchOptions) -> Vec<String> {
     let restore = needs_snapshot_isolation(options).then(|| "SET innodb_snapshot_isolation = DEFAULT".to_owned());
-    let statements = ["ROLLBACK AND NO CHAIN NO RELEASE".to_owned(), format!("DO RELEASE_LOCK('{}')", names.tag)];
+    let release = format!("DO RELEASE_LOCK('{}'), RELEASE_LOCK({})", names.tag, marker(&names.mark, "CONNECTION_ID()"));
+    let statements = ["ROLLBACK AND NO CHAIN NO RELEASE".to_owned(), release];
     statements.into_iter().chain(restore).collect()
 }
 

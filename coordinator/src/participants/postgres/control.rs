@@ -73,6 +73,15 @@ impl Control for Backend {
         Ok(!self.query(&format!("SELECT pg_catalog.pg_terminate_backend(pid) FROM {}", tagged(tag))).await?.is_empty())
     }
 
+    async fn kill_marked(&mut self, marks: &[String]) -> Result<()> {
+        self.run(&format!(
+            "SELECT pg_catalog.pg_terminate_backend(pid) FROM pg_catalog.pg_stat_activity \
+             WHERE application_name ~ '^unanim:.*:({})$' AND datname = pg_catalog.current_database()",
+            marks.join("|")
+        ))
+        .await
+    }
+
     async fn objection_to(&mut self, session: u64, table: &str) -> Result<Option<String>> {
         let sql = format!(
             "SELECT usename, current_user, usename = current_user OR {IS_SUPERUSER}, \

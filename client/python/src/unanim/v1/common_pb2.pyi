@@ -220,3 +220,30 @@ class BackupResponse(_message.Message):
     LEFT_OUT_FIELD_NUMBER: _ClassVar[int]
     left_out: _containers.RepeatedScalarFieldContainer[str]
     def __init__(self, left_out: _Optional[_Iterable[str]] = ...) -> None: ...
+
+class Wait(_message.Message):
+    __slots__ = ("id", "waiter", "blocker")
+    ID_FIELD_NUMBER: _ClassVar[int]
+    WAITER_FIELD_NUMBER: _ClassVar[int]
+    BLOCKER_FIELD_NUMBER: _ClassVar[int]
+    id: int
+    waiter: Party
+    blocker: Party
+    def __init__(
+        self,
+        id: _Optional[int] = ...,
+        waiter: _Optional[_Union[Party, _Mapping]] = ...,
+        blocker: _Optional[_Union[Party, _Mapping]] = ...,
+    ) -> None: ...
+
+class Party(_message.Message):
+    __slots__ = ("session", "began_at", "xid")
+    SESSION_FIELD_NUMBER: _ClassVar[int]
+    BEGAN_AT_FIELD_NUMBER: _ClassVar[int]
+    XID_FIELD_NUMBER: _ClassVar[int]
+    session: int
+    began_at: int
+    xid: Xid
+    def __init__(
+        self, session: _Optional[int] = ..., began_at: _Optional[int] = ..., xid: _Optional[_Union[Xid, _Mapping]] = ...
+    ) -> None: ...

@@ -442,19 +442,21 @@ class StatusRequest(_message.Message):
     def __init__(self, brief: bool = ..., thorough: bool = ...) -> None: ...
 
 class StatusResponse(_message.Message):
-    __slots__ = ("identity", "active", "committing", "resources", "mixed", "findings")
+    __slots__ = ("identity", "active", "committing", "resources", "mixed", "findings", "coordinators")
     IDENTITY_FIELD_NUMBER: _ClassVar[int]
     ACTIVE_FIELD_NUMBER: _ClassVar[int]
     COMMITTING_FIELD_NUMBER: _ClassVar[int]
     RESOURCES_FIELD_NUMBER: _ClassVar[int]
     MIXED_FIELD_NUMBER: _ClassVar[int]
     FINDINGS_FIELD_NUMBER: _ClassVar[int]
+    COORDINATORS_FIELD_NUMBER: _ClassVar[int]
     identity: str
     active: int
     committing: int
     resources: _containers.RepeatedCompositeFieldContainer[ResourceStatus]
     mixed: int
     findings: _containers.RepeatedCompositeFieldContainer[Finding]
+    coordinators: _containers.RepeatedCompositeFieldContainer[CoordinatorStatus]
     def __init__(
         self,
         identity: _Optional[str] = ...,
@@ -463,6 +465,50 @@ class StatusResponse(_message.Message):
         resources: _Optional[_Iterable[_Union[ResourceStatus, _Mapping]]] = ...,
         mixed: _Optional[int] = ...,
         findings: _Optional[_Iterable[_Union[Finding, _Mapping]]] = ...,
+        coordinators: _Optional[_Iterable[_Union[CoordinatorStatus, _Mapping]]] = ...,
+    ) -> None: ...
+
+class CoordinatorStatus(_message.Message):
+    __slots__ = ("run", "address", "is_this", "problem")
+    RUN_FIELD_NUMBER: _ClassVar[int]
+    ADDRESS_FIELD_NUMBER: _ClassVar[int]
+    IS_THIS_FIELD_NUMBER: _ClassVar[int]
+    PROBLEM_FIELD_NUMBER: _ClassVar[int]
+    run: int
+    address: str
+    is_this: bool
+    problem: str
+    def __init__(
+        self,
+        run: _Optional[int] = ...,
+        address: _Optional[str] = ...,
+        is_this: bool = ...,
+        problem: _Optional[str] = ...,
+    ) -> None: ...
+
+class BranchWaitsRequest(_message.Message):
+    __slots__ = ()
+    def __init__(self) -> None: ...
+
+class BranchWaitsResponse(_message.Message):
+    __slots__ = ("resources",)
+    RESOURCES_FIELD_NUMBER: _ClassVar[int]
+    resources: _containers.RepeatedCompositeFieldContainer[ResourceWaits]
+    def __init__(self, resources: _Optional[_Iterable[_Union[ResourceWaits, _Mapping]]] = ...) -> None: ...
+
+class ResourceWaits(_message.Message):
+    __slots__ = ("resource", "waits", "branches")
+    RESOURCE_FIELD_NUMBER: _ClassVar[int]
+    WAITS_FIELD_NUMBER: _ClassVar[int]
+    BRANCHES_FIELD_NUMBER: _ClassVar[int]
+    resource: str
+    waits: _containers.RepeatedCompositeFieldContainer[_common_pb2.Wait]
+    branches: _containers.RepeatedCompositeFieldContainer[_common_pb2.Party]
+    def __init__(
+        self,
+        resource: _Optional[str] = ...,
+        waits: _Optional[_Iterable[_Union[_common_pb2.Wait, _Mapping]]] = ...,
+        branches: _Optional[_Iterable[_Union[_common_pb2.Party, _Mapping]]] = ...,
     ) -> None: ...
 
 class ResourceStatus(_message.Message):
@@ -532,6 +578,7 @@ class CallRequest(_message.Message):
         "abandon",
         "accept",
         "backup",
+        "branch_waits",
     )
     ID_FIELD_NUMBER: _ClassVar[int]
     CANCEL_FIELD_NUMBER: _ClassVar[int]
@@ -553,6 +600,7 @@ class CallRequest(_message.Message):
     ABANDON_FIELD_NUMBER: _ClassVar[int]
     ACCEPT_FIELD_NUMBER: _ClassVar[int]
     BACKUP_FIELD_NUMBER: _ClassVar[int]
+    BRANCH_WAITS_FIELD_NUMBER: _ClassVar[int]
     id: int
     cancel: bool
     credit: int
@@ -573,6 +621,7 @@ class CallRequest(_message.Message):
     abandon: AbandonRequest
     accept: AcceptRequest
     backup: _common_pb2.BackupRequest
+    branch_waits: BranchWaitsRequest
     def __init__(
         self,
         id: _Optional[int] = ...,
@@ -595,6 +644,7 @@ class CallRequest(_message.Message):
         abandon: _Optional[_Union[AbandonRequest, _Mapping]] = ...,
         accept: _Optional[_Union[AcceptRequest, _Mapping]] = ...,
         backup: _Optional[_Union[_common_pb2.BackupRequest, _Mapping]] = ...,
+        branch_waits: _Optional[_Union[BranchWaitsRequest, _Mapping]] = ...,
     ) -> None: ...
 
 class CallResponse(_message.Message):
@@ -619,6 +669,7 @@ class CallResponse(_message.Message):
         "abandon",
         "accept",
         "backup",
+        "branch_waits",
     )
     ID_FIELD_NUMBER: _ClassVar[int]
     ERROR_FIELD_NUMBER: _ClassVar[int]
@@ -640,6 +691,7 @@ class CallResponse(_message.Message):
     ABANDON_FIELD_NUMBER: _ClassVar[int]
     ACCEPT_FIELD_NUMBER: _ClassVar[int]
     BACKUP_FIELD_NUMBER: _ClassVar[int]
+    BRANCH_WAITS_FIELD_NUMBER: _ClassVar[int]
     id: int
     error: _common_pb2.Error
     part: _common_pb2.StatementResult
@@ -660,6 +712,7 @@ class CallResponse(_message.Message):
     abandon: AbandonResponse
     accept: AcceptResponse
     backup: _common_pb2.BackupResponse
+    branch_waits: BranchWaitsResponse
     def __init__(
         self,
         id: _Optional[int] = ...,
@@ -682,4 +735,5 @@ class CallResponse(_message.Message):
         abandon: _Optional[_Union[AbandonResponse, _Mapping]] = ...,
         accept: _Optional[_Union[AcceptResponse, _Mapping]] = ...,
         backup: _Optional[_Union[_common_pb2.BackupResponse, _Mapping]] = ...,
+        branch_waits: _Optional[_Union[BranchWaitsResponse, _Mapping]] = ...,
     ) -> None: ...
