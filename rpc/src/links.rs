@@ -1,7 +1,7 @@
 //! Several servers that can each take any call.
 
 use std::sync::Arc;
-use std::sync::atomic::{AtomicUsize, Ordering};
+use std::sync::atomic::{AtomicU32, Ordering};
 use std::time::Duration;
 
 use futures_util::future::select_ok;
@@ -14,9 +14,12 @@ use crate::{Api, Call, CallError, ConnectOptions, Connection, GrpcConnector, Lin
 /// One that is away is tried so often, and nobody waits for that while another is there.
 const RECONNECT_EVERY: Duration = Duration::from_millis(500);
 
+/// Turns go round by the golden ratio. In plain order, a caller that writes and reads by turns would write to only one.
+const GOLDEN_STEP: u32 = 0x9E37_79B9;
+
 pub struct Links<A: Api> {
     links: Vec<Arc<Link<A>>>,
-    turn: AtomicUsize,
+    turn: AtomicU32,
     reconnected: Arc<Mutex<Vec<Option<Instant>>>>,
 }
 
@@ -58,8 +61,9 @@ impl<A: Api> Links<A> {
         if open.len() < self.links.len() {
             self.reconnect();
         }
-        let first = self.turn.fetch_add(1, Ordering::Relaxed) % open.len();
-        open.rotate_left(first);
+        let turn = self.turn.fetch_add(GOLDEN_STEP, Ordering::Relaxed);
+        let first = (u64::from(turn) * open.len() as u64) >> u32::BITS;
+        open.rotate_left(first as usize);
         Ok(open)
     }
 

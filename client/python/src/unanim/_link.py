@@ -22,6 +22,9 @@ _T = TypeVar("_T")
 # One that is away is tried so often, and nobody waits for that while another is there.
 _RECONNECT_SECONDS = 0.5
 
+# Turns go round by the golden ratio. In plain order, a caller that writes and reads by turns would write to only one.
+_GOLDEN_STEP = 0.6180339887
+
 # A commit that is pending never expires. So one that has been unknown for this long since it was seen is over.
 _UNKNOWN_SECONDS = 10.0
 
@@ -108,7 +111,7 @@ class Link:
                 if route.open_stream is None and self._retry_at[route] < time.monotonic():
                     self._retry_at[route] = math.inf
                     threading.Thread(target=self._reconnect, args=(route,), name="unanim", daemon=True).start()
-        first = next(self._turns) % len(streams)
+        first = int(next(self._turns) * _GOLDEN_STEP % 1 * len(streams))
         return streams[first:] + streams[:first]
 
     def _reconnect(self, route: Route) -> None:
