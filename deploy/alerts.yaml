@@ -13,6 +13,11 @@ groups:
         for: 1m
         labels: {severity: page}
         annotations: {summary: "The coordinator cannot reach {{ $labels.resource }}"}
+      - alert: UnanimEtcdDown
+        expr: unanim_decision_log_up == 0
+        for: 30s
+        labels: {severity: page}
+        annotations: {summary: "{{ $labels.instance }} cannot write its decisions, and refuses transactions"}
       - alert: UnanimInDoubt
         expr: unanim_in_doubt_transactions > 0 and unanim_oldest_in_doubt_age_seconds > 120
         labels: {severity: page}

@@ -4,6 +4,7 @@
 //! coordinator has to know of such a commit, and it learns of it by being asked for its outcome.
 
 use std::collections::BTreeMap;
+use std::sync::{Arc, Weak};
 use std::time::Duration;
 
 use futures_util::future::try_join_all;
@@ -15,42 +16,54 @@ use unanim_rpc::{Connection, CoordinatorApi};
 
 use crate::{Client, Error, Result, SqlState};
 
-/// A commit that is pending never expires. So one that has been unknown for this long since it was seen is over.
-const UNKNOWN_FOR: Duration = Duration::from_secs(10);
+/// A coordinator keeps what it has learned, and asking can take seconds while a database hangs. So one is asked again
+/// only to find out whether the commit is over.
+const ASK_AGAIN_AFTER: Duration = Duration::from_secs(30);
 
-/// Each with when it was last known to be pending.
+type Stream = Connection<CoordinatorApi>;
+
+/// The streams whose coordinators have been asked, and when.
+type Asked = Vec<(Weak<Stream>, Instant)>;
+
 #[derive(Default)]
-pub(crate) struct Carried(Mutex<BTreeMap<String, Instant>>);
+pub(crate) struct Carried(Mutex<BTreeMap<String, Asked>>);
 
 impl Client {
     pub(crate) fn carry(&self, id: &str) {
         if self.links().are_several() {
-            self.carried().0.lock().insert(id.to_owned(), Instant::now());
+            self.carried().0.lock().entry(id.to_owned()).or_default();
         }
     }
 
     /// After this, a transaction on that stream sees each of them, or fails.
-    pub(crate) async fn hand_over(&self, connection: &Connection<CoordinatorApi>) -> Result<()> {
-        let carried = self.carried().0.lock().clone();
-        if carried.is_empty() {
-            return Ok(());
-        }
+    pub(crate) async fn hand_over(&self, stream: &Arc<Stream>) -> Result<()> {
         let mut questions = Vec::new();
-        carried.into_iter().for_each(|(id, seen)| questions.push(self.hand_one_over(connection, id, seen)));
-        Box::pin(try_join_all(questions)).await.map(drop)
+        for (id, asked) in self.carried().0.lock().iter_mut() {
+            asked.retain(|(stream, _)| stream.strong_count() > 0);
+            match asked.iter_mut().find(|(it, _)| it.as_ptr() == Arc::as_ptr(stream)) {
+                Some((_, when)) if when.elapsed() < ASK_AGAIN_AFTER => continue,
+                Some((_, when)) => *when = Instant::now(),
+                None => {}
+            }
+            questions.push(self.hand_one_over(stream, id.clone()));
+        }
+        if questions.is_empty() { Ok(()) } else { Box::pin(try_join_all(questions)).await.map(drop) }
     }
 
-    async fn hand_one_over(&self, connection: &Connection<CoordinatorApi>, id: String, seen: Instant) -> Result<()> {
-        let answer = connection.call(v1::OutcomeRequest { of: Some(Of::Transaction(id.clone())) }).await?;
+    async fn hand_one_over(&self, stream: &Arc<Stream>, id: String) -> Result<()> {
+        let answer = stream.call(v1::OutcomeRequest { of: Some(Of::Transaction(id.clone())) }).await?;
         self.observe(answer.clock);
-        if answer.outcome() == v1::Outcome::Unknown && seen.elapsed() < UNKNOWN_FOR {
+        // A commit that is pending never expires.
+        if answer.outcome() == v1::Outcome::Unknown && !answer.is_beyond_record {
             let message = format!("the coordinator cannot tell that {id} has committed: {}", answer.reason);
             return Err(Error::new(SqlState::UNREACHABLE, message));
         }
+        let mut carried = self.carried().0.lock();
         if answer.pending.is_empty() {
-            self.carried().0.lock().remove(&id);
-        } else {
-            self.carry(&id);
+            carried.remove(&id);
+        } else if let Some(asked) = carried.get_mut(&id) {
+            asked.retain(|(it, _)| it.as_ptr() != Arc::as_ptr(stream));
+            asked.push((Arc::downgrade(stream), Instant::now()));
         }
         Ok(())
     }

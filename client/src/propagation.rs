@@ -1,7 +1,8 @@
 //! Lets other services work in a transaction.
 //!
 //! The originator hands on [`Transaction::token`](crate::Transaction::token), and the receiver gives it to
-//! [`Client::join`] on the same coordinator. The receiver can add work or mark the transaction rollback-only. Only the
+//! [`Client::join`] on the same coordinator, or on
+//! one that shares its log. The receiver can add work or mark the transaction rollback-only. Only the
 //! originator can commit, and its commit is refused while anybody's statement is still running.
 //!
 //! Two tower layers carry the token in the header [`HEADER`], over gRPC or any other HTTP. With tonic:

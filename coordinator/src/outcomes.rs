@@ -22,6 +22,10 @@ fn unknown(reason: &str) -> Error {
     Error::new(SqlState::OUTCOME_UNKNOWN, reason)
 }
 
+pub fn is_beyond_record(unknown: &Error) -> bool {
+    [EXPIRED, NOT_OURS].contains(&unknown.message())
+}
+
 impl Coordinator {
     /// `None` while it is undecided. An error says why it is unknown.
     pub(crate) async fn outcome(&self, id: TransactionId) -> Result<Option<Ending>> {

@@ -9,7 +9,7 @@ use std::time::Duration;
 use futures_util::future::OptionFuture;
 use futures_util::{StreamExt, TryFutureExt, stream};
 use tokio::time::sleep;
-use unanim_proto::{Xid, v1};
+use unanim_proto::{SqlState, Xid, v1};
 
 use crate::decisions::Membership;
 use crate::participants::Scan;
@@ -96,10 +96,13 @@ async fn resolve(coordinator: &Coordinator, resource: &ResourceName, xid: Xid) -
     // An owner that is stuck in phase two may be looking for the branch under a name that has since changed.
     let is_at_work = |owner: &Owned| owner.stage != Stage::Over && owner.problem.is_none();
     let is_owned = coordinator.registry.lock().owned.get(&id).is_some_and(is_at_work);
+    let mut has_expired = false;
     let finding = if is_owned || coordinator.owner_of(id).is_some() {
         Finding::Owned
     } else {
-        match coordinator.log.look_up(id).await? {
+        let recorded = coordinator.log.look_up(id).await?;
+        has_expired = recorded == Recorded::Expired;
+        match recorded {
             Recorded::Ended(ending) => Finding::Orphan(ending.commit.map(|(_, timestamp)| timestamp)),
             Recorded::Open => Finding::Owned,
             // A commit's record does not expire before every branch has acknowledged it.
@@ -111,6 +114,13 @@ async fn resolve(coordinator: &Coordinator, resource: &ResourceName, xid: Xid) -
     match resolution {
         Resolution::Leave => {}
         Resolution::Commit(timestamp) => coordinator.finish_branch(id, resource, xid, Some((timestamp, &[]))).await?,
+        // Since the scan, an old decision may have been delivered and retired. Its receipt then contradicts nothing.
+        Resolution::RollBack if has_expired && !coordinator.resources[resource].holds_readers() => {
+            match coordinator.resources[resource].rollback(xid).await {
+                Err(error) if error.sqlstate() == SqlState::XA_FORCED_COMMIT => return Ok(Resolution::Leave),
+                result => result?,
+            }
+        }
         Resolution::RollBack => coordinator.finish_branch(id, resource, xid, None).await?,
     }
     Ok(resolution)

@@ -233,8 +233,13 @@ impl Coordinator {
         let upkeep = match self.log.medium() {
             Medium::Local(wal) => (wal.statistics().archive_failure)
                 .map(|error| finding("archive", error.to_string(), "mend it, since the log grows meanwhile")),
-            Medium::Shared(shared) => (shared.upkeep_failure())
-                .map(|error| finding("etcd", error.message().into(), "mend it, since a full etcd takes no decisions")),
+            Medium::Shared(shared) => (shared.upkeep_failure()).map(|error| {
+                finding(
+                    "etcd",
+                    error.message().into(),
+                    "see to its quota and compaction, since a full one takes no decisions",
+                )
+            }),
         };
         let trouble = self.check_log().err().map(|error| v1::Finding {
             blocking: true,

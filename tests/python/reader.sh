@@ -1,12 +1,13 @@
 # What stands in for a person who follows a page of the manual. test_docs.py puts the page's blocks after it.
 set -euo pipefail
 declare -A servers=()
+started=0
 export UNANIM_ADDR=127.0.0.1:7400
 
 # A server goes to the background, as it would to another terminal.
 unanim() {
     case $1 in up | node | coordinator) ;; *) "$BINARY" "$@"; return ;; esac
-    local words=" $* " name=up address=127.0.0.1:7400 listen=()
+    local words=" $* " name=server$((++started)) address=127.0.0.1:7400 listen=()
     if [[ $words =~ \ --dir\ ([^ ]+) ]]; then name=${BASH_REMATCH[1]}; fi
     if [[ $words =~ \ --listen\ ([^ ]+) ]]; then address=${BASH_REMATCH[1]}; else listen=(--listen "$address"); fi
     "$BINARY" "$@" "${listen[@]}" &
@@ -31,6 +32,11 @@ await_status() {
 start_coordinator() {
     unanim coordinator --dir coordinator --listen 127.0.0.1:7400 "$@" \
         --resource east=unanim://127.0.0.1:7401 --resource west=unanim://127.0.0.1:7402
+}
+
+start_etcd() {
+    local url=http://127.0.0.1:2379
+    etcd --listen-client-urls $url --advertise-client-urls $url --listen-peer-urls http://127.0.0.1:2380 2>etcd.log &
 }
 
 open_account() {

@@ -30,8 +30,8 @@ def as_script(page):
                 re.sub(r"(?m)^(cargo|tests/run).*", "", comment or block.replace("cargo run --release --", "unanim"))
             )
     script = "\n".join([*steps, "stop_servers"])
-    ports = {port: str(free_port()) for port in ("7400", "7401", "7402")}
-    return re.sub(r"(?<=:)740[012]\b", lambda port: ports[port[0]], script)
+    ports = {port: str(free_port()) for port in ("7400", "7401", "7402", "7403", "2379", "2380", "22379", "32379")}
+    return re.sub(rf"(?<=:)({'|'.join(ports)})\b", lambda port: ports[port[0]], script)
 
 
 def follow(page, folder):
@@ -49,7 +49,7 @@ def follow(page, folder):
     return said
 
 
-@pytest.mark.parametrize("name", ["backup", "commands", "monitoring", "runbook", "security"])
+@pytest.mark.parametrize("name", ["availability", "backup", "commands", "monitoring", "runbook", "security"])
 def test_a_page_can_be_followed(tmp_path, name):
     follow((ROOT / f"docs/{name}.md").read_text(), tmp_path)
 

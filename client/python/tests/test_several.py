@@ -2,6 +2,7 @@
 
 import subprocess
 import uuid
+from urllib.request import ProxyHandler, build_opener
 
 import psycopg
 import pytest
@@ -48,6 +49,8 @@ def test_it_spreads_its_transactions_and_reads_its_own_commits(pair):
             return len(runs) == 2 and count > 120
 
         eventually("both to have had a turn", is_spread)
+    with build_opener(ProxyHandler({})).open(f"http://{pair[0].address}/metrics") as page:
+        assert {b"unanim_coordinators 2\n", b"unanim_decision_log_up 1\n"} <= set(page)
 
 
 def test_it_fails_over_and_learns_the_outcome_from_the_survivor(pair):

@@ -40,6 +40,11 @@ impl Driver {
                     // Should we crash now, the roster must tell where to ask, and later changes to it must sort later.
                     coordinator.enrol(&name, &identity).await?;
                     coordinator.pass_barrier().await;
+                    // Whoever finds our run ended from now on also finds the branch, and can bar it. One that had
+                    // begun after such a look would commit what has been reported as rolled back.
+                    if let Some(shared) = coordinator.shared() {
+                        Box::pin(shared.confirm_lease()).await?;
+                    }
                     let now = coordinator.clock.tick();
                     coordinator.log.cover(now).await?;
                     let range = now.max(*range.start())..=*range.end();

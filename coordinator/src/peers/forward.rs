@@ -45,6 +45,11 @@ pub fn subject_of(request: &Request) -> Option<TransactionId> {
     text.split('.').next()?.parse().ok()
 }
 
+/// By this code, with no resource, a client knows that the transaction's own coordinator may not know of the failure.
+pub fn not_passed_on(cause: &Error) -> Error {
+    Error::new(SqlState::UNREACHABLE, format!("cannot pass the call on to its coordinator: {}", cause.message()))
+}
+
 impl Coordinator {
     /// If that run has ended, the call is answered here, from the log.
     pub(crate) async fn forward(
@@ -56,7 +61,11 @@ impl Coordinator {
         parts: Parts,
     ) -> Result<Response> {
         if let Some(shared) = self.shared().filter(|shared| shared.is_new(shared.run_of(id))) {
-            shared.refresh().await?;
+            // An outcome then says why it is unknown.
+            if let (Err(error), false) = (shared.refresh().await, matches!(request, Request::Outcome(_))) {
+                let is_commit = matches!(request, Request::Commit(_) | Request::Batch(_));
+                return Err(if is_commit { CallError::NoAnswer(error).for_commit() } else { not_passed_on(&error) });
+            }
         }
         let here = Connection::unary(self.clone(), caller).of_a_peer();
         let Some(address) = self.owner_of(id) else { return here.call(request, cancel, parts).await };
@@ -75,7 +84,11 @@ impl Coordinator {
             })?,
             _ => {
                 let cancelled = || Error::new(SqlState::CANCELLED, "the call was cancelled");
-                cancel.run_until_cancelled(link.relay(Any(request), &parts)).await.ok_or_else(cancelled)??
+                let answer = cancel.run_until_cancelled(link.relay(Any(request), &parts)).await;
+                answer.ok_or_else(cancelled)?.map_err(|error| match error {
+                    CallError::Refused(error) => error,
+                    other => not_passed_on(&other.into()),
+                })?
             }
         };
         if let Response::Commit(v1::CommitResponse { clock, pending, .. })

@@ -17,7 +17,7 @@ use tokio::time::timeout;
 use unanim_proto::{Error, SqlState, v1};
 use unanim_rpc::{Call, CoordinatorApi, Link, Role};
 
-pub use self::forward::subject_of;
+pub use self::forward::{not_passed_on, subject_of};
 use crate::decisions::{Medium, SharedLog};
 use crate::ids::Run;
 use crate::registry::Stage;

@@ -20,7 +20,8 @@ use unanim_rpc::{Answer, Caller, CoordinatorApi, Parts, Service};
 
 use crate::coordinator::Begun;
 use crate::driver::Step;
-use crate::peers::subject_of;
+use crate::outcomes::is_beyond_record;
+use crate::peers::{not_passed_on, subject_of};
 use crate::protocol::Protocol;
 use crate::{Coordinator, Ending, Result};
 
@@ -48,6 +49,11 @@ impl Service for Connection {
 
     /// A statement that did not run must not be missing from a commit.
     fn refuse(&self, request: Request, error: Error) -> Error {
+        if matches!(request, Request::Execute(_))
+            && subject_of(&request).is_some_and(|id| self.coordinator.is_foreign(id))
+        {
+            return not_passed_on(&error);
+        }
         let is_valid = |token| matches!(self.coordinator.registry.lock().role(token), Ok(Some(_)));
         if let Request::Execute(v1::ExecuteRequest { token: Some(token), .. }) = request
             && let Ok(token) = token.parse()
@@ -183,7 +189,9 @@ async fn outcome(coordinator: Arc<Coordinator>, request: v1::OutcomeRequest) -> 
     };
     response.transaction = id.to_string();
     match coordinator.outcome(id).await {
-        Err(unknown) => response.reason = unknown.message().to_owned(),
+        Err(unknown) => {
+            (response.reason, response.is_beyond_record) = (unknown.message().to_owned(), is_beyond_record(&unknown));
+        }
         Ok(None) => response.set_outcome(v1::Outcome::Active),
         Ok(Some(Ending { mixed: true, .. })) => response.set_outcome(v1::Outcome::Mixed),
         Ok(Some(Ending { commit: None, .. })) => response.set_outcome(v1::Outcome::RolledBack),

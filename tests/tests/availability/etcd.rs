@@ -168,6 +168,7 @@ fn outcomes_give_way_before_the_quota_is_reached() {
     let mut team = Team::over_nodes(1);
     for server in [&mut team.first, &mut team.second] {
         redirect(server, "/test", "/test?quota=1MiB");
+        server.command.push("--outcome-age=5m".into());
     }
     let team = team.open();
     let (mut shell, id) = begin_transfer(&team.first, 1);
@@ -177,7 +178,7 @@ fn outcomes_give_way_before_the_quota_is_reached() {
         team.etcd.run(&["put", &format!("/other/{number}"), &"x".repeat(100_000)]);
     }
     eventually("the outcome to go", || outcome(&team.second, &id) == "unknown");
-    eventually("a warning", || team.first.status()["findings"][0]["check"] == "etcd");
+    eventually("a warning", || team.second.status()["findings"][0]["check"] == "etcd");
     begin_transfer(&team.first, 1).0.run("COMMIT");
 }
 

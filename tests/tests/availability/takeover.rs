@@ -128,6 +128,29 @@ fn one_that_is_woken_after_the_takeover_cannot_decide_and_joins_again() {
 
 #[test]
 #[ignore = "needs etcd"]
+fn one_that_has_not_heard_of_its_end_cannot_commit_in_one_phase() {
+    let mut team = Team::over_nodes(1);
+    let wire = Wire::to(&team.etcd.members[0].address);
+    redirect(&mut team.first, &team.etcd.members[0].address, &wire.address);
+    let team = team.open();
+    let mut shell = team.first.shell();
+    let id = shell.run("BEGIN")["transaction"].as_str().unwrap().to_owned();
+    // This gives it a ceiling, so that it needs no write for the next seconds.
+    begin_transfer(&team.first, 2).0.run("COMMIT");
+    wire.set_down(true);
+    wire.close();
+    let key = team.etcd.run(&["get", &format!("/test/live/{:06x}", run_of(&id)), "--write-out=json"]);
+    let lease = serde_json::from_str::<serde_json::Value>(&key).unwrap()["kvs"][0]["lease"].as_i64().unwrap();
+    team.etcd.run(&["lease", "revoke", &format!("{lease:x}")]);
+    eventually("the other's answer", || outcome(&team.second, &id) == "rolled_back");
+
+    shell.ask("@east UPDATE acct SET bal = 0 WHERE id = 1");
+    assert_ne!(shell.ask("COMMIT")["outcome"], "committed");
+    assert_eq!(within(TAKEOVER, "its rows", || free_balances(&team.second, 1)), [100, 100]);
+}
+
+#[test]
+#[ignore = "needs etcd"]
 fn a_decision_whose_answer_is_lost_is_written_again_and_not_taken_for_a_repeat() {
     let mut team = Team::over_nodes(1);
     let wire = Wire::to(&team.etcd.members[0].address);

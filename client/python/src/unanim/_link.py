@@ -9,6 +9,7 @@ from collections.abc import Callable
 from contextlib import suppress
 from queue import SimpleQueue
 from typing import TypeVar
+from weakref import WeakKeyDictionary
 
 from . import _errors as errors
 from ._endpoint import Endpoint
@@ -25,8 +26,9 @@ _RECONNECT_SECONDS = 0.5
 # Turns go round by the golden ratio. In plain order, a caller that writes and reads by turns would write to only one.
 _GOLDEN_STEP = 0.6180339887
 
-# A commit that is pending never expires. So one that has been unknown for this long since it was seen is over.
-_UNKNOWN_SECONDS = 10.0
+# A coordinator keeps what it has learned, and asking can take seconds while a database hangs. So one is asked again
+# only to find out whether the commit is over.
+_ASK_AGAIN_SECONDS = 30.0
 
 
 class Link:
@@ -39,8 +41,8 @@ class Link:
         self._lock = threading.Lock()
         self._turns = itertools.count()
         self._retry_at = dict.fromkeys(self._routes, 0.0)
-        # The commits that PostgreSQL or MySQL have yet to apply, each with when that was last known.
-        self._carried: dict[str, float] = {}
+        # The commits that PostgreSQL or MySQL have yet to apply, each with when to ask on a stream again.
+        self._carried: dict[str, WeakKeyDictionary[Stream, float]] = {}
         self._process = os.getpid()
 
     def observe(self, timestamp: int) -> None:
@@ -49,7 +51,7 @@ class Link:
 
     def carry(self, transaction: str) -> None:
         if self.has_several:
-            self._carried[transaction] = time.monotonic()
+            self._carried.setdefault(transaction, WeakKeyDictionary())
 
     def call(self, request: CallRequest, deadline: float | None = None) -> CallResponse:
         """For a call that is safe to repeat, so that it does not matter how it failed."""
@@ -79,14 +81,17 @@ class Link:
 
     def hand_over(self, stream: Stream) -> Stream:
         """A coordinator learns of another's pending commit by being asked for its outcome."""
-        for transaction, seen in self._carried.copy().items():
+        for transaction, ask_again in self._carried.copy().items():
+            if time.monotonic() < ask_again.get(stream, -math.inf):
+                continue
             answer = stream.call(CallRequest(outcome=OutcomeRequest(transaction=transaction))).outcome
             self.observe(answer.clock)
-            if errors.read_outcome(answer.outcome) == "unknown" and time.monotonic() < seen + _UNKNOWN_SECONDS:
+            # A commit that is pending never expires.
+            if errors.read_outcome(answer.outcome) == "unknown" and not answer.is_beyond_record:
                 message = f"the coordinator cannot tell that {transaction} has committed: {answer.reason}"
                 raise errors.new(errors.UNREACHABLE, message)
             if answer.pending:
-                self.carry(transaction)
+                ask_again[stream] = time.monotonic() + _ASK_AGAIN_SECONDS
             else:
                 self._carried.pop(transaction, None)
         return stream

@@ -24,10 +24,9 @@ const HISTORY_ROUNDS: usize = 30;
 
 /// etcd holds the size of its file to the quota, and a full one takes no decisions. The file has free pages too.
 const FULLNESS_MAX: f64 = 0.5;
-const FULLNESS_ALARM: f64 = 0.75;
 
-/// However full it is, a client must be able to ask after a commit that it has just lost the answer to.
-const KEPT_MIN: Duration = Duration::from_secs(10);
+/// However full it is, one such part of their age is kept. A key that went sooner would let a retry commit twice.
+const AGE_PARTS: u32 = 100;
 
 /// etcd does nothing else while it deletes a range.
 const DELETE_AT_ONCE: usize = 1_000;
@@ -43,7 +42,11 @@ impl SharedLog {
             sleep(TIDY_EVERY).await;
             let is_ours = self.view.borrow().live.keys().next() == Some(&self.run);
             let result = if is_ours { self.tidy(host.wall_time(), age, &mut revisions).await } else { Ok(()) };
-            let failure = result.err().filter(|error| error.sqlstate() != SqlState::UNREACHABLE);
+            let kept = Duration::from_nanos(host.wall_time().saturating_sub(self.view.borrow().meta.horizon));
+            let message = format!("etcd is short of room, so outcomes and keys go back only {} s", kept.as_secs());
+            let shortage = (kept < age / 2 && self.view.borrow().meta.horizon > 0)
+                .then(|| Error::new(SqlState::DISK_FULL, message));
+            let failure = result.err().filter(|error| error.sqlstate() != SqlState::UNREACHABLE).or(shortage);
             if let (Some(error), None) =
                 (&failure, std::mem::replace(&mut *self.upkeep_failure.lock(), failure.clone()))
             {
@@ -69,8 +72,8 @@ impl SharedLog {
 
         let horizon = self.view.borrow().meta.horizon;
         let oldest = runs.values().map(|run| run.began).min().unwrap_or(now).max(horizon);
-        let step = if gives_way { oldest + now.saturating_sub(oldest) / 8 } else { 0 };
-        let wanted = before(now, age).max(step.min(before(now, KEPT_MIN)));
+        let step = if gives_way && compacted.is_ok() { oldest + now.saturating_sub(oldest) / 8 } else { 0 };
+        let wanted = before(now, age).max(step.min(before(now, age / AGE_PARTS)));
         if wanted > oldest {
             self.amend(|meta| meta.horizon = meta.horizon.max(wanted)).await?;
         }
@@ -79,14 +82,10 @@ impl SharedLog {
             let outcomes = space.below_run("outcomes", run);
             self.delete(Span { end: space.bucket(run, bucket(horizon)), ..outcomes }).await?;
             if record.ceiling < horizon && self.address_of(run).is_none() {
-                self.forget_run(run).await?;
+                self.forget_run(run, horizon).await?;
             }
         }
         while self.expire_keys(horizon).await? {}
-
-        if gives_way && fullness.as_ref().is_ok_and(|&share| share > FULLNESS_ALARM) {
-            return Err(Error::new(SqlState::DISK_FULL, "etcd is nearly full, although outcomes are giving way"));
-        }
         compacted.and(fullness.map(drop))
     }
 
@@ -101,13 +100,15 @@ impl SharedLog {
         }
     }
 
-    /// Without its record, a run's ids count as expired. What it has pending is still found, but would not be taken
-    /// over under a number that has come round again.
-    async fn forget_run(&self, run: Run) -> Result<()> {
+    /// Its ids then count as expired, and its number is free.
+    async fn forget_run(&self, run: Run, horizon: Timestamp) -> Result<()> {
         let space = &self.space;
         let pending = Operation::Get { span: space.below_run("pending", run), limit: 1, keys_only: true };
-        let (_, [pending, live]) = space.read([pending, Operation::get(Span::key(space.of_run("live", run)))]).await?;
-        if pending.is_empty() && live.is_empty() {
+        let [live, record] = ["live", "runs"].map(|folder| Operation::get(Span::key(space.of_run(folder, run))));
+        let (_, [pending, live, record]) = space.read([pending, live, record]).await?;
+        // It may have gone on since the round began.
+        let has_expired = space.read_runs(&record)?.values().all(|record| record.ceiling < horizon);
+        if pending.is_empty() && live.is_empty() && has_expired {
             let keys = ["runs", "heir"].map(|folder| Span::key(space.of_run(folder, run)));
             let then = keys.into_iter().chain([space.below_run("outcomes", run)]).map(Operation::Delete).collect();
             let when = vec![Condition::Revision(space.of_run("live", run), 0)];

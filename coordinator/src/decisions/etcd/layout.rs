@@ -197,13 +197,16 @@ impl Space {
         buckets.into_iter().map(|((run, at), it)| Operation::put(self.bucket(run, at) + write, encode(&it))).collect()
     }
 
-    /// A put for each, and one for the entry by which they expire.
-    pub(super) fn put_keys(&self, keys: &[(&String, TransactionId)], write: &str) -> Vec<Operation> {
-        let Some(newest) = keys.iter().map(|(_, id)| id.time()).max() else { return Vec::new() };
-        let list = Keys { keys: keys.iter().map(|(key, _)| (*key).clone()).collect() };
+    /// A put for each, and one for the entry by which they expire. That goes by their commit timestamps.
+    pub(super) fn put_keys(&self, keys: &[(&String, TransactionId, Timestamp)], write: &str) -> Vec<Operation> {
+        let Some(newest) = keys.iter().map(|&(_, id, committed)| committed.max(id.time())).max() else {
+            return Vec::new();
+        };
+        let list = Keys { keys: keys.iter().map(|(key, ..)| (*key).clone()).collect() };
         let entry = Operation::put(self.key(format_args!("expiry/{newest:016x}/{write}")), encode(&list));
-        let put =
-            |(key, id): &(&String, TransactionId)| Operation::put(self.idempotency_key(key), encode(&id.receipt()));
+        let put = |(key, id, _): &(&String, TransactionId, _)| {
+            Operation::put(self.idempotency_key(key), encode(&id.receipt()))
+        };
         keys.iter().map(put).chain([entry]).collect()
     }
 

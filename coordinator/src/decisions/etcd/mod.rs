@@ -16,6 +16,7 @@ mod janitor;
 mod layout;
 mod moving;
 mod reads;
+mod recent;
 mod runs;
 pub mod store;
 mod wire;
@@ -29,7 +30,6 @@ use std::time::Duration;
 use async_trait::async_trait;
 use parking_lot::Mutex;
 use tokio::sync::{Notify, oneshot, watch};
-use tokio::time::Instant;
 use tokio_util::sync::CancellationToken;
 use unanim_host::{Host, Timestamp};
 use unanim_proto::{Error, SqlState};
@@ -38,6 +38,7 @@ use unanim_wal::Landmark;
 pub use self::grpc::GrpcEtcd;
 pub use self::layout::Space;
 use self::layout::{Meta, encode};
+use self::recent::Recent;
 pub use self::runs::Membership;
 use self::runs::View;
 use self::store::{Condition, Operation, Span, Txn};
@@ -65,8 +66,10 @@ pub struct SharedLog {
     /// The highest that is durable.
     ceiling: AtomicU64,
     view: watch::Sender<View>,
-    /// Held while reading a view, so that none replaces a later one. It keeps when the last look began.
-    looking: tokio::sync::Mutex<Option<(Instant, Result<()>)>>,
+    looks: Recent,
+    confirmations: Recent,
+    /// How far each run is known to have got, by its lease.
+    reached: Mutex<BTreeMap<u64, Timestamp>>,
     /// Why the lease may have run out, or writes do not land.
     troubles: watch::Sender<Troubles>,
     upkeep_failure: Mutex<Option<Error>>,
@@ -108,7 +111,9 @@ impl EtcdLog {
             queue: Mutex::new(Queue::new(record)),
             has_work: Notify::new(),
             view: watch::Sender::new(View::new(meta)),
-            looking: Default::default(),
+            looks: Recent::default(),
+            confirmations: Recent::default(),
+            reached: Mutex::default(),
             troubles: Default::default(),
             upkeep_failure: Mutex::default(),
             writes: Mutex::default(),

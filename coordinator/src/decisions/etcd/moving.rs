@@ -128,7 +128,8 @@ impl Space {
             self.put_outcomes(entries.iter().map(|it| (MOVED, it.id, it.ending)), &name(last.position));
         let keyed: Vec<_> = entries.iter().filter(|it| it.key.is_some()).collect();
         for chunk in keyed.chunks(KEYS_AT_ONCE) {
-            let keys: Vec<_> = chunk.iter().filter_map(|it| Some((it.key.as_ref()?, it.id))).collect();
+            let keys: Vec<_> =
+                chunk.iter().filter_map(|it| Some((it.key.as_ref()?, it.id, it.ending.commit?.1))).collect();
             operations.extend(self.put_keys(&keys, &name(chunk[0].position)));
         }
         operations

@@ -122,9 +122,13 @@ impl SharedLog {
 
     /// False if the log has gone back to an older state since some run gave that landmark.
     pub async fn has(&self, landmark: Landmark) -> Result<bool> {
+        if self.reached.lock().get(&landmark.run).is_some_and(|&ceiling| landmark.position <= ceiling) {
+            return Ok(true);
+        }
         let [meta, runs] = self.space.get([Span::key(self.space.meta()), self.space.folder("runs")]).await?;
         let meta = Meta::read(meta.first().ok_or_else(|| self.space.missing())?)?;
-        let reached = self.space.read_runs(&runs)?.into_values().find(|record| record.lease as u64 == landmark.run);
-        Ok(landmark.position <= reached.map_or(meta.horizon.max(meta.moved_until), |record| record.ceiling))
+        let (runs, mut reached) = (self.space.read_runs(&runs)?, self.reached.lock());
+        *reached = runs.into_values().map(|record| (record.lease as u64, record.ceiling)).collect();
+        Ok(landmark.position <= reached.get(&landmark.run).copied().unwrap_or(meta.horizon.max(meta.moved_until)))
     }
 }

@@ -145,17 +145,24 @@ impl SharedLog {
 
     /// Brings the view up to date.
     pub async fn refresh(&self) -> Result<()> {
-        let (space, asked) = (&self.space, Instant::now());
-        let mut last = self.looking.lock().await;
-        // Callers share a look that began after they asked.
-        if let Some((_, result)) = last.as_ref().filter(|(began, _)| *began > asked) {
-            return result.clone();
-        }
-        let (began, folders) = (Instant::now(), ["live", "heir", "mixed", "standing"].map(|name| space.folder(name)));
-        let [live, heirs, mixed, standings] = folders.map(Operation::get);
-        let read = space.read([Operation::get(Span::key(space.meta())), live, heirs, mixed, standings]).await;
-        let result = read.and_then(|(revision, found)| self.take_view(revision, found));
-        last.insert((began, result)).1.clone()
+        let space = &self.space;
+        let looking = async {
+            let [live, heirs, mixed, standings] =
+                ["live", "heir", "mixed", "standing"].map(|name| Operation::get(space.folder(name)));
+            let meta = Operation::get(Span::key(space.meta()));
+            let (revision, found) = space.read([meta, live, heirs, mixed, standings]).await?;
+            self.take_view(revision, found)
+        };
+        self.looks.share(looking).await
+    }
+
+    /// Succeeds only if this run was live at some moment after the call.
+    pub async fn confirm_lease(&self) -> Result<()> {
+        let confirming = async {
+            let [live] = self.space.get([Span::key(self.space.of_run("live", self.run))]).await?;
+            if live.is_empty() { Err(fenced()) } else { Ok(()) }
+        };
+        self.confirmations.share(confirming).await
     }
 
     fn take_view(&self, revision: i64, [meta, live, heirs, mixed, standings]: [Vec<Pair>; 5]) -> Result<()> {

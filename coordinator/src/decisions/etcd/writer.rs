@@ -311,8 +311,9 @@ impl SharedLog {
         };
         let decisions: Vec<_> =
             write.decisions.iter().map(|(it, _)| it).filter(|it| !repeats.contains_key(&it.id)).collect();
-        let keys: Vec<_> = decisions.iter().filter_map(|it| Some((it.idempotency_key.as_ref()?, it.id))).collect();
-        for (key, _) in &keys {
+        let keys: Vec<_> =
+            decisions.iter().filter_map(|it| Some((it.idempotency_key.as_ref()?, it.id, it.timestamp))).collect();
+        for (key, ..) in &keys {
             txn.when.push(Condition::Revision(space.idempotency_key(key), 0));
             txn.otherwise.push(Operation::get(Span::key(space.idempotency_key(key))));
         }
@@ -325,6 +326,6 @@ impl SharedLog {
         };
         txn.then.extend(space.put_outcomes(decisions.iter().map(commit).chain(write.notes.iter().copied()), &name));
         txn.then.extend(write.operations.iter().cloned());
-        (txn, keys.into_iter().map(|(_, id)| id).collect())
+        (txn, keys.into_iter().map(|(_, id, _)| id).collect())
     }
 }

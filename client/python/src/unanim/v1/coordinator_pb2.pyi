@@ -291,19 +291,21 @@ class OutcomeRequest(_message.Message):
     def __init__(self, transaction: _Optional[str] = ..., idempotency_key: _Optional[str] = ...) -> None: ...
 
 class OutcomeResponse(_message.Message):
-    __slots__ = ("outcome", "protocol", "clock", "reason", "transaction", "pending")
+    __slots__ = ("outcome", "protocol", "clock", "reason", "transaction", "pending", "is_beyond_record")
     OUTCOME_FIELD_NUMBER: _ClassVar[int]
     PROTOCOL_FIELD_NUMBER: _ClassVar[int]
     CLOCK_FIELD_NUMBER: _ClassVar[int]
     REASON_FIELD_NUMBER: _ClassVar[int]
     TRANSACTION_FIELD_NUMBER: _ClassVar[int]
     PENDING_FIELD_NUMBER: _ClassVar[int]
+    IS_BEYOND_RECORD_FIELD_NUMBER: _ClassVar[int]
     outcome: _common_pb2.Outcome
     protocol: CommitProtocol
     clock: int
     reason: str
     transaction: str
     pending: _containers.RepeatedScalarFieldContainer[str]
+    is_beyond_record: bool
     def __init__(
         self,
         outcome: _Optional[_Union[_common_pb2.Outcome, str]] = ...,
@@ -312,6 +314,7 @@ class OutcomeResponse(_message.Message):
         reason: _Optional[str] = ...,
         transaction: _Optional[str] = ...,
         pending: _Optional[_Iterable[str]] = ...,
+        is_beyond_record: bool = ...,
     ) -> None: ...
 
 class ListRequest(_message.Message):
