@@ -84,6 +84,43 @@ def test_no_nesting_or_chain_overflows_the_stack(server):
     assert api.refusal("Execute", statement("EXPLAIN " * 50_000 + "SELECT 1")) in ("54001", "42601")
 
 
+def numbered(pattern, count, separator=", "):
+    return separator.join(pattern.format(number) for number in range(count))
+
+
+SIZED = {
+    "tables in a join": (100, lambda n: f"SELECT 1 FROM {numbered('(SELECT 1) t{}', n)}"),
+    "columns of a key": (32, lambda n: f"CREATE TABLE k{n} ({numbered('c{} INT', n)}, UNIQUE ({numbered('c{}', n)}))"),
+    "columns of a table": (1_600, lambda n: f"CREATE TABLE t{n} ({numbered('c{} INT', n)})"),
+    "columns of a result": (2_000, lambda n: f"SELECT {numbered('{}', n)}"),
+    "indexes": (64, lambda n: f"CREATE TABLE i{n} ({numbered('c{} INT UNIQUE', n)})"),
+    "constraints": (2_000, lambda n: f"CREATE TABLE c{n} (a INT, {numbered('CONSTRAINT c{} CHECK (a > 0)', n)})"),
+    "a name": (255, lambda n: f"CREATE TABLE {'n' * n} (a INT)"),
+    "a value": (16 * MIB, lambda n: f"SELECT length(repeat('x', {n}))"),
+}
+
+
+def test_the_sizes_of_a_nodes_things(server):
+    api = Api(server)
+    for name, (limit, make) in SIZED.items():
+        api.call("Execute", statement(make(limit)))
+        assert api.refusal("Execute", statement(make(limit + 1))) in ("54000", "54001"), name
+
+
+def test_savepoints_on_a_node(bed):
+    answers = bed.server("node", "node").start().answers(f"BEGIN; {numbered('SAVEPOINT s{};', 10_001, ' ')}")
+    assert [it["error"]["sqlstate"] for it in answers if not it["ok"]] == ["54000"]
+
+
+def test_backups_at_once(server):
+    # With no credit left, each waits to be read.
+    stream = Stream(Api(server))
+    for _ in range(4):
+        assert stream.call(backup={}, credit=1).HasField("part")
+    assert stream.call(backup={}, credit=1).error.sqlstate == "54000"
+    stream.frames.put(None)
+
+
 def test_savepoints(server):
     api = Api(server)
     token = api.call("Begin")["token"]
