@@ -12,7 +12,7 @@ const ROUNDS: usize = 3;
 fn main() {
     println!("| Members of etcd | Coordinators | Load | Transfers a second | Local log | Ratio in each round |");
     println!("|---|---|---|---|---|---|");
-    for (members, count) in [(1, 1), (3, 1), (3, 2)] {
+    for (members, count) in [(1, 1), (3, 2)] {
         let (bed, etcd) = (Bed::default(), Etcd::start(members, &[]));
         let (local, [east, west]) = (bed.cluster(&[], &[]), ["shared-east", "shared-west"].map(|it| bed.node(it, &[])));
         let resources =

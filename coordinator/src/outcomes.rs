@@ -41,6 +41,12 @@ impl Coordinator {
         if stage == Some(Stage::Committing) {
             self.let_client_hear_first(id).await;
         }
+        // After a restart our clock may be behind an id of ours, until we have heard from a node that has seen it.
+        if id.is_from(self.log.lineage()) && id.time() > self.clock.tick() && !self.is_foreign(id) {
+            for (_, scan) in self.scan_all().await {
+                let _ = self.observe(scan.map_or(0, |scan| scan.clock));
+            }
+        }
         let ending = match self.log.look_up(id).await? {
             Recorded::Ended(ending) => ending,
             Recorded::Open => return Err(unknown(OPEN)),

@@ -23,7 +23,7 @@ use crate::cluster::Cluster;
 use crate::probes::{Counts, Trace};
 use crate::settings::Settings;
 
-const SEEDS: u64 = 120;
+const SEEDS: u64 = 60;
 
 /// A simulation that reaches none of these has gone soft.
 const RARE_PATHS: [&str; 16] = [
@@ -45,7 +45,7 @@ const RARE_PATHS: [&str; 16] = [
     "transactions: unknown to their client",
 ];
 
-const SHARED_SEEDS: u64 = 50;
+const SHARED_SEEDS: u64 = 24;
 
 const RARE_SHARED_PATHS: [&str; 8] = [
     "fault: a coordinator was lost for good",

@@ -19,6 +19,7 @@ mod reads;
 mod recent;
 mod runs;
 pub mod store;
+mod watched;
 mod wire;
 mod writer;
 
@@ -29,7 +30,7 @@ use std::time::Duration;
 
 use async_trait::async_trait;
 use parking_lot::Mutex;
-use tokio::sync::{Notify, oneshot, watch};
+use tokio::sync::{Notify, oneshot};
 use tokio_util::sync::CancellationToken;
 use unanim_host::{Host, Timestamp};
 use unanim_proto::{Error, SqlState};
@@ -42,6 +43,7 @@ use self::recent::Recent;
 pub use self::runs::Membership;
 use self::runs::View;
 use self::store::{Condition, Operation, Span, Txn};
+use self::watched::Watched;
 use self::writer::Queue;
 use super::record::{Contradicted, Seen};
 use super::{Decision, DecisionLog, Ending, Medium, Mixed, Recorded, Replayed, Roster, Standing};
@@ -65,13 +67,13 @@ pub struct SharedLog {
     has_work: Notify,
     /// The highest that is durable.
     ceiling: AtomicU64,
-    view: watch::Sender<View>,
+    view: Watched<View>,
     looks: Recent,
     confirmations: Recent,
     /// How far each run is known to have got, by its lease.
     reached: Mutex<BTreeMap<u64, Timestamp>>,
     /// Why the lease may have run out, or writes do not land.
-    troubles: watch::Sender<Troubles>,
+    troubles: Watched<Troubles>,
     upkeep_failure: Mutex<Option<Error>>,
     /// How many have landed, and how long they took.
     writes: Mutex<(u64, Duration)>,
@@ -110,7 +112,7 @@ impl EtcdLog {
             ceiling: record.ceiling.into(),
             queue: Mutex::new(Queue::new(record)),
             has_work: Notify::new(),
-            view: watch::Sender::new(View::new(meta)),
+            view: Watched::new(View::new(meta)),
             looks: Recent::default(),
             confirmations: Recent::default(),
             reached: Mutex::default(),
@@ -152,13 +154,7 @@ impl SharedLog {
     }
 
     pub async fn troubled(&self) -> Error {
-        let mut troubles = self.troubles.subscribe();
-        loop {
-            if let Some(trouble) = self.trouble() {
-                return trouble;
-            }
-            self.ended.run_until_cancelled(troubles.changed()).await;
-        }
+        self.ended.run_until_cancelled(self.troubles.until(Troubles::any)).await.unwrap_or_else(|| self.end())
     }
 
     pub fn upkeep_failure(&self) -> Option<Error> {
@@ -296,7 +292,7 @@ impl DecisionLog for EtcdLog {
         if !reply.succeeded {
             return self.0.refresh().await;
         }
-        view.send_modify(|view| view.note_standing(resource.clone(), standing.clone(), reply.revision));
+        view.borrow().note_standing(resource.clone(), standing.clone(), reply.revision);
         Ok(())
     }
 

@@ -127,7 +127,7 @@ impl SharedLog {
                 (None, true) => tracing::info!("the lease is renewed again"),
                 _ => {}
             }
-            self.troubles.send_if_modified(|it| std::mem::replace(&mut it.lease, trouble) != it.lease);
+            self.troubles.change(|it| std::mem::replace(&mut it.lease, trouble) != it.lease);
             sleep_until(if renewed == asked { asked + RENEW_EVERY } else { Instant::now() + RETRY_AFTER }).await;
         }
     }
@@ -186,10 +186,11 @@ impl SharedLog {
         }
         let standing = |pair| Ok((decode::<Seen>(pair)?.read().map_err(|it| damaged(pair, &it))?, pair.revision));
         let standings = standings.iter().map(standing).collect::<Result<Vec<_>>>()?;
-        self.view.send_modify(|view| {
+        self.view.change(|view| {
             (view.meta, view.revision, view.live, view.inherited, view.mixed) =
                 (meta, revision, live, inherited, listed);
             standings.into_iter().for_each(|((name, standing), at)| view.note_standing(name, standing, at));
+            true
         });
         Ok(())
     }
@@ -219,9 +220,7 @@ impl SharedLog {
     pub async fn changed(&self, known: &Membership) -> Membership {
         let membership =
             |view: &View| Membership(view.meta.last_run, view.live.keys().copied().collect(), view.inherited.clone());
-        let mut views = self.view.subscribe();
-        let view = views.wait_for(|view| membership(view) != *known).await.expect("the sender is ours");
-        membership(&view)
+        self.view.until(|view| Some(membership(view)).filter(|now| now != known)).await
     }
 
     /// The runs that have ended with decisions that are not retired, and have no heir but perhaps this one.

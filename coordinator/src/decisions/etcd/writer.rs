@@ -292,7 +292,7 @@ impl SharedLog {
         if let (Some(error), None) = (&trouble, &self.troubles.borrow().writes) {
             tracing::warn!(%error, "cannot write to etcd; refusing transactions");
         }
-        self.troubles.send_if_modified(|it| mem::replace(&mut it.writes, trouble) != it.writes);
+        self.troubles.change(|it| mem::replace(&mut it.writes, trouble) != it.writes);
     }
 
     fn pending_key(&self, number: u64) -> String {
