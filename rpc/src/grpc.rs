@@ -1,12 +1,15 @@
 //! The real network, from the caller's end: HTTP/2 over TCP or TLS.
 
+use std::net::SocketAddr;
 use std::time::Duration;
 
 use async_trait::async_trait;
+use futures_util::future::join;
 use futures_util::stream::{BoxStream, unfold};
 use futures_util::{Stream, StreamExt, TryStreamExt};
+use tokio::net::lookup_host;
 use tokio::sync::mpsc;
-use tokio::time::{Instant, timeout};
+use tokio::time::Instant;
 use tonic::Code;
 use tonic::metadata::AsciiMetadataValue;
 use tonic::transport::{Endpoint, Uri};
@@ -82,7 +85,9 @@ impl<A: Api> Connector<A> for GrpcConnector {
         &self,
         frames: mpsc::Receiver<A::RequestFrame>,
     ) -> Result<BoxStream<'static, Result<A::ResponseFrame, String>>, Error> {
-        let channel = connect_freshly(|| self.endpoint.connect()).await;
+        let look_up = async || lookup_host(&self.address).await.into_iter().flatten().collect();
+        let channel = connect_freshly(self.endpoint.connect(), look_up).await;
+        let channel = channel.ok_or_else(|| Error::new(SqlState::UNREACHABLE, "its name has moved meanwhile"))?;
         let channel = channel.map_err(|error| Error::new(SqlState::UNREACHABLE, root_cause(&error)))?;
         let mut request = tonic::Request::new(in_bursts(frames));
         self.authorization.clone().map(|value| request.metadata_mut().insert("authorization", value));
@@ -94,12 +99,17 @@ impl<A: Api> Connector<A> for GrpcConnector {
     }
 }
 
-/// While TCP keeps trying an address, the name may move and another server take the address over. So after a slow
-/// attempt the name is looked up again. If that is slow too, it is just the network.
-async fn connect_freshly<T, F: Future<Output = T>>(connect: impl Fn() -> F) -> T {
+/// While TCP keeps trying an address, the name may move and another server take the address over. So a slow attempt
+/// counts only if the name still leads where it did.
+async fn connect_freshly<T, E, F: Future<Output = Vec<SocketAddr>>>(
+    connecting: impl Future<Output = Result<T, E>>,
+    look_up: impl Fn() -> F,
+) -> Option<Result<T, E>> {
     let began = Instant::now();
-    let first = connect().await;
-    if began.elapsed() < FRESH_FOR { first } else { timeout(FRESH_FOR, connect()).await.unwrap_or(first) }
+    let (connected, before) = join(connecting, look_up()).await;
+    let is_fresh =
+        connected.is_err() || began.elapsed() < FRESH_FOR || look_up().await.iter().any(|it| before.contains(it));
+    is_fresh.then_some(connected)
 }
 
 /// Tonic writes to the socket whenever a stream has no more. So the first frame after a pause lets all tasks that are
@@ -147,18 +157,20 @@ fn root_cause(mut error: &dyn std::error::Error) -> String {
 mod tests {
     use std::cell::Cell;
 
+    use futures_util::FutureExt;
+
     use super::*;
 
     #[tokio::test(start_paused = true)]
-    async fn a_slow_connection_gives_way_to_a_quick_one() {
-        for (milliseconds, chosen) in [([1, 1], 0), ([1_000, 1], 1), ([1_000, 1_000], 0)] {
-            let attempts = Cell::new(0);
-            let connect = async || {
-                let attempt = attempts.replace(attempts.get() + 1);
-                tokio::time::sleep(Duration::from_millis(milliseconds[attempt])).await;
-                attempt
-            };
-            assert_eq!(connect_freshly(connect).await, chosen);
+    async fn a_slow_connection_counts_only_if_the_name_has_stayed() {
+        for (milliseconds, later, counts) in
+            [(1, None, true), (1_000, Some(1), true), (1_000, Some(2), false), (1_000, None, false)]
+        {
+            let port = Cell::new(Some(1));
+            let connecting = tokio::time::sleep(Duration::from_millis(milliseconds)).map(Ok::<_, ()>);
+            let look_up =
+                async || Vec::from_iter(port.replace(later).map(|port| SocketAddr::from(([127, 0, 0, 1], port))));
+            assert_eq!(connect_freshly(connecting, look_up).await.is_some(), counts, "{milliseconds} {later:?}");
         }
     }
 }
