@@ -6,7 +6,7 @@ use fastrand::Rng;
 use unanim_coordinator::etcd::LEASE;
 use unanim_tests::sim::Fault as DiskFault;
 
-use crate::cluster::{CLIENTS, COORDINATOR, Cluster};
+use crate::cluster::{CLIENTS, COORDINATOR, Cluster, FIRST_NODE};
 use crate::network::{Rates, any_time};
 use crate::probes;
 use crate::settings::pick;
@@ -70,6 +70,8 @@ pub fn rage(cluster: &mut Cluster) {
     let mut nemesis = Nemesis { cluster, faults, length, has_outages, repairs: Vec::new(), rng };
     if nemesis.cluster.team.is_some() && nemesis.rng.bool() {
         nemesis.outlast_a_lease();
+    } else if !nemesis.cluster.settings.keeps_outcomes() && nemesis.rng.bool() {
+        nemesis.outlast_the_outcomes();
     }
     let (end, mut next) = (nemesis.cluster.now + TIME, nemesis.cluster.now);
     let enough = nemesis.cluster.workload.begun() + TRANSACTIONS;
@@ -135,10 +137,8 @@ impl Nemesis<'_> {
     /// it would seldom live to come back.
     fn outlast_a_lease(&mut self) {
         let (etcd, begun) = (self.cluster.etcd(), self.rng.usize(5..40));
-        let (victim, deadline) = (pick(&mut self.rng, [COORDINATOR, etcd + 1]), self.cluster.now + TIME);
-        while self.cluster.workload.begun() < begun && self.cluster.now < deadline {
-            self.step();
-        }
+        let victim = pick(&mut self.rng, [COORDINATOR, etcd + 1]);
+        self.run_until_begun(begun, TIME);
         self.cluster.mark(victim, "outlasts its lease");
         let back =
             self.cluster.now + LEASE + any_time(&mut self.rng, 11) + Duration::from_millis(self.rng.u64(..1_000));
@@ -153,6 +153,36 @@ impl Nemesis<'_> {
         while self.cluster.now < back + Duration::from_millis(500) {
             // The time is spent on waiting, and not on thousands of transactions.
             self.cluster.set_paused(CLIENTS, self.cluster.workload.begun() > enough && self.cluster.now < back);
+            self.step();
+        }
+    }
+
+    /// A node at work loses its power, and stays away until outcomes have expired and the coordinator has restarted.
+    /// Then only a decision that has not been retired can tell it how a branch ends.
+    fn outlast_the_outcomes(&mut self) {
+        let (victim, begun) = (self.rng.usize(FIRST_NODE..self.cluster.etcd()), self.rng.usize(5..40));
+        self.run_until_begun(begun, TIME);
+        self.cluster.mark(victim, "outlasts the outcomes");
+        probes::count("fault: a node was away while outcomes expired");
+        self.cluster.cut_power(victim);
+        let (age, away) = (Duration::from_millis(2_500), (Duration::MAX, Repair::Start(victim)));
+        self.repairs.push(away);
+        for pause in [age, Duration::ZERO] {
+            self.run_until_begun(self.cluster.workload.begun() + TRANSACTIONS / 4, age);
+            self.cluster.set_paused(CLIENTS, true);
+            let end = self.cluster.now + pause;
+            while self.cluster.now < end {
+                self.step();
+            }
+            self.cluster.set_paused(CLIENTS, false);
+        }
+        self.cluster.kill(COORDINATOR);
+        self.repairs.retain(|repair| *repair != away);
+    }
+
+    fn run_until_begun(&mut self, transactions: usize, limit: Duration) {
+        let deadline = self.cluster.now + limit;
+        while self.cluster.workload.begun() < transactions && self.cluster.now < deadline {
             self.step();
         }
     }

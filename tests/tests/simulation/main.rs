@@ -26,10 +26,11 @@ use crate::settings::Settings;
 const SEEDS: u64 = 60;
 
 /// A simulation that reaches none of these has gone soft.
-const RARE_PATHS: [&str; 16] = [
+const RARE_PATHS: [&str; 17] = [
     "check: a flipped bit was refused",
     "check: a prepared lock outlived its process",
     "check: a recovery was cut short by its disk",
+    "fault: a node was away while outcomes expired",
     "fault: failed sync",
     "fault: full disk",
     "path: a ping timed out",
