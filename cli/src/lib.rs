@@ -22,7 +22,7 @@ use std::process::ExitCode;
 use clap::CommandFactory;
 
 use crate::args::{Args, Command};
-pub use crate::shell::Splitter;
+pub use crate::shell::{Dialect, Splitter};
 
 /// Leaves room for the deepest statement that the parser's limits admit.
 const STACK_BYTES: usize = 16 << 20;

@@ -19,13 +19,14 @@ pub struct Rows {
     pub(crate) columns: Arc<[String]>,
     pub(crate) rows: Vec<Row>,
     pub(crate) affected: Option<u64>,
+    pub(crate) output: Vec<String>,
 }
 
 impl Rows {
     pub(crate) fn from_message(result: v1::StatementResult) -> Result<Self> {
         let columns: Arc<[String]> = result.columns.into();
         let rows = result.rows.into_iter().map(|row| Ok(Row { columns: columns.clone(), values: row.try_into()? }));
-        Ok(Self { rows: rows.collect::<Result<_>>()?, columns, affected: result.affected })
+        Ok(Self { rows: rows.collect::<Result<_>>()?, columns, affected: result.affected, output: result.output })
     }
 
     /// The names of the columns. Empty unless the statement returns rows.
@@ -36,6 +37,11 @@ impl Rows {
     /// How many rows an INSERT, UPDATE, DELETE or MERGE matched.
     pub fn affected(&self) -> Option<u64> {
         self.affected
+    }
+
+    /// The lines that a node's routines wrote with `DBMS_OUTPUT`.
+    pub fn output(&self) -> &[String] {
+        &self.output
     }
 }
 

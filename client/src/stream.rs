@@ -18,6 +18,7 @@ pub struct RowStream<'a> {
     columns: Arc<[String]>,
     rows: vec::IntoIter<v1::Row>,
     affected: Option<u64>,
+    output: Vec<String>,
 }
 
 /// What the end of a statement means.
@@ -49,7 +50,8 @@ impl<'a> RowStream<'a> {
             Ok(exchange) => Some((exchange, ending)),
             Err(error) => return Err(ending.failed(error)),
         };
-        let mut stream = Self { running, failure: None, columns: [].into(), rows: Default::default(), affected: None };
+        let (columns, rows, output) = ([].into(), Default::default(), Vec::new());
+        let mut stream = Self { running, failure: None, columns, rows, affected: None, output };
         stream.receive().await?;
         Ok(stream)
     }
@@ -72,6 +74,11 @@ impl<'a> RowStream<'a> {
         self.affected
     }
 
+    /// The lines that a node's routines wrote with `DBMS_OUTPUT`, once the stream has ended or failed.
+    pub fn output(&self) -> &[String] {
+        &self.output
+    }
+
     /// The next row, or `None` after the last.
     pub async fn next(&mut self) -> Result<Option<Row>> {
         loop {
@@ -89,7 +96,7 @@ impl<'a> RowStream<'a> {
         while let Some(row) = self.next().await? {
             rows.push(row);
         }
-        Ok(Rows { columns: self.columns, rows, affected: self.affected })
+        Ok(Rows { columns: self.columns, rows, affected: self.affected, output: self.output })
     }
 
     /// Returns false if there was nothing more to come.
@@ -115,6 +122,7 @@ impl<'a> RowStream<'a> {
             self.columns = result.columns.into();
         }
         (self.rows, self.affected) = (result.rows.into_iter(), result.affected);
+        self.output.extend(result.output);
         Ok(true)
     }
 }

@@ -123,7 +123,8 @@ impl Error {
         self.0.outcome
     }
 
-    /// If it came from PostgreSQL, the SQLSTATE that it had there, and if from MySQL or MariaDB, its number.
+    /// If it came from PostgreSQL, the SQLSTATE that it had there, and if from MySQL or MariaDB, its number. If
+    /// from a routine on a node, its `SQLCODE`.
     pub fn native_code(&self) -> Option<&str> {
         self.0.native_code.as_deref()
     }
@@ -139,7 +140,8 @@ impl Error {
         self
     }
 
-    pub(crate) fn with_native_code(mut self, code: impl ToString) -> Self {
+    #[doc(hidden)]
+    pub fn with_native_code(mut self, code: impl ToString) -> Self {
         self.0.native_code = Some(code.to_string().into());
         self
     }

@@ -17,6 +17,7 @@ codes! {
     OUTCOME_UNKNOWN = b"08007", "The work may or may not have committed.";
     PROTOCOL_VIOLATION = b"08P01", "A message makes no sense.";
     NOT_SUPPORTED = b"0A000", "The feature is not supported.";
+    CASE_NOT_FOUND = b"20000", "No arm of a CASE statement applies, and it has no ELSE.";
     CARDINALITY = b"21000", "A subquery has more than one row, or a statement would change a row twice.";
     TEXT_TOO_LONG = b"22001", "Text is longer than its type allows.";
     OUT_OF_RANGE = b"22003", "A number does not fit its type.";
@@ -30,6 +31,7 @@ codes! {
     INVALID_POWER = b"2201F", "A power or a root is undefined.";
     INVALID_LIMIT = b"2201W", "LIMIT is negative.";
     INVALID_OFFSET = b"2201X", "OFFSET is negative.";
+    INVALID_SUBSCRIPT = b"2202E", "A subscript is outside its collection.";
     INVALID_ENCODING = b"22021", "Text is not valid UTF-8.";
     INVALID_ARGUMENT = b"22023", "An argument or a setting has an invalid value.";
     INVALID_ESCAPE = b"22025", "The escape of a LIKE pattern is invalid.";
@@ -38,13 +40,16 @@ codes! {
     FOREIGN_KEY_VIOLATION = b"23503", "A foreign key is violated.";
     UNIQUE_VIOLATION = b"23505", "A key exists already.";
     CHECK_VIOLATION = b"23514", "A CHECK constraint is violated.";
+    INVALID_CURSOR = b"24000", "A cursor is not open, or is open already, or has no current row.";
     TRANSACTION_ACTIVE = b"25001", "The statement cannot run while a transaction is open.";
     READ_ONLY = b"25006", "A write in a read-only transaction.";
     NO_TRANSACTION = b"25P01", "The transaction is not open.";
     ROLLBACK_ONLY = b"25P02", "The transaction can only roll back.";
+    CHANGED_BY_TRIGGER = b"27000", "A trigger or a function has changed a row that its statement is changing.";
     NOT_AUTHENTICATED = b"28000", "The token is missing or wrong, or a database refused the name or the password.";
     DEPENDED_ON = b"2BP01", "Another object depends on the one to be dropped.";
-    WOULD_END_BRANCH = b"2D000", "The statement would end a branch of a global transaction.";
+    WOULD_END_BRANCH = b"2D000", "The statement would end a branch of a global transaction, or end a transaction from a trigger.";
+    NO_RETURN = b"2F005", "A function has ended without RETURN.";
     NO_SAVEPOINT = b"3B001", "No such savepoint.";
     SERIALIZATION_FAILURE = b"40001", "The transaction cannot go on at its isolation level.";
     DEADLOCK = b"40P01", "The transaction lost a deadlock.";
@@ -77,6 +82,7 @@ codes! {
     LOCK_NOT_AVAILABLE = b"55P03", "A lock is not available, or the wait for it timed out.";
     CANCELLED = b"57014", "Timed out or cancelled.";
     IO_ERROR = b"58030", "A server's disk failed.";
+    RAISED = b"P0001", "A routine has raised an exception of its own.";
     NO_ROW = b"P0002", "One row was expected, and there is none.";
     TOO_MANY_ROWS = b"P0003", "One row was expected, and there are more.";
     XA_RETRY = b"XA004", "XA_RETRY: the branch cannot commit as asked, and stays as it was.";

@@ -11,7 +11,7 @@ use tokio_util::sync::CancellationToken;
 use unanim_engine::{Engine, Isolation, SessionId, TransactionOptions};
 use unanim_host::Host;
 use unanim_proto::{Error, SqlState, Value, Xid};
-use unanim_sql::{Control, Database, Invocation, Output, Patience, Query, Scope, SessionState, Xa};
+use unanim_sql::{Control, Database, Invocation, Output, Patience, Query, Scope, SessionState, TransactionState, Xa};
 use unanim_wal::Disk;
 
 use crate::Result;
@@ -107,20 +107,24 @@ impl Node {
         mut options: TransactionOptions,
         invocation: &Invocation,
     ) -> Result<Output> {
+        let mut state = TransactionState::local(options);
+        state.only_reads = query.only_reads();
         // One snapshot is as good as any level for a lone SELECT, and it neither waits for writers nor blocks them.
         if query.only_reads() {
             options.isolation = Isolation::Snapshot;
         }
         let mut attempt = async || {
             let mut transaction = self.engine().begin(options).map_err(|error| self.database.error(error))?;
-            let output = self.database.run(&mut transaction, session, query.clone(), invocation).await?;
-            transaction.commit().await.map(|_| output).map_err(|error| self.database.error(error))
+            let ran = self.database.run(&mut transaction, &mut state, session, query.clone(), invocation).await;
+            let output = ran.map_err(|error| state.qualify(error))?;
+            transaction.commit().await.map(|_| output).map_err(|error| state.qualify(self.database.error(error)))
         };
         match attempt().await {
             // The commit of a very large transaction makes every earlier snapshot too old. Nobody has seen this one.
             Err(error)
                 if error.sqlstate() == SqlState::SERIALIZATION_FAILURE
                     && query.only_reads()
+                    && !query.has_routines()
                     && !invocation.has_sent() =>
             {
                 Box::pin(attempt()).await
@@ -138,7 +142,7 @@ impl Node {
         invocation: &Invocation,
     ) -> Option<Result<Output>> {
         Some(match control {
-            Control::Show(listing) => self.database.show(session, listing),
+            Control::Show(listing) => self.database.show(session, listing).await,
             Control::Analyze(tables) => {
                 self.database.analyze(session, tables, invocation).await.map(|()| Output::default())
             }

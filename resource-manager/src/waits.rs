@@ -32,7 +32,9 @@ impl Node {
         let edges = self.engine().waits();
         let xids = if edges.is_empty() { Default::default() } else { self.branches.xids() };
         let party = |Party { owner, session, began_at }| {
-            Some(v1::Party { session, began_at, xid: xids.get(&owner).cloned().map(Into::into) })
+            // A branch's id is the session of its autonomous transactions, and it waits when they do.
+            let xid = xids.get(&owner).or_else(|| xids.get(&session));
+            Some(v1::Party { session, began_at, xid: xid.cloned().map(Into::into) })
         };
         let waits =
             edges.iter().map(|it| v1::Wait { id: it.wait, waiter: party(it.waiter), blocker: party(it.blocker) });

@@ -5,34 +5,33 @@ use std::sync::Arc;
 
 use unanim_engine::{Savepoint, Transaction};
 use unanim_proto::{Error, SqlState};
-use unanim_sql::{Database, Invocation, Output, Query, SessionState};
+use unanim_sql::{
+    Database, Invocation, Output, Query, SAVEPOINTS_MAX, SessionState, TransactionState, no_savepoint,
+    too_many_savepoints,
+};
 
 use crate::Result;
-
-const SAVEPOINTS_MAX: usize = 10_000;
 
 pub struct Work {
     pub transaction: Transaction,
     /// For a branch that no session is in.
     pub state: SessionState,
-    /// Oldest first.
-    savepoints: Vec<(String, Savepoint)>,
-    /// Those of a global transaction, which its coordinator numbers.
+    own: TransactionState,
+    /// The savepoints of a global transaction, which its coordinator numbers.
     global_savepoints: BTreeMap<u64, Savepoint>,
-    used: bool,
     /// Why the engine rolled it back, once the client has been told.
     lost: Option<Error>,
 }
 
 impl Work {
-    pub fn new(transaction: Transaction) -> Self {
-        let (state, savepoints, global_savepoints) = Default::default();
-        Self { transaction, state, savepoints, global_savepoints, used: false, lost: None }
+    pub fn new(transaction: Transaction, own: TransactionState) -> Self {
+        let (state, global_savepoints) = Default::default();
+        Self { transaction, state, own, global_savepoints, lost: None }
     }
 
     /// Whether any statement has run in it.
     pub fn is_used(&self) -> bool {
-        self.used
+        self.own.is_used
     }
 
     /// Whether the client has been told that it is rolled back.
@@ -45,7 +44,7 @@ impl Work {
         if let Some(cause) = &self.lost {
             return Err(cause.leading_to(SqlState::ROLLBACK_ONLY, "the transaction has been rolled back"));
         }
-        self.transaction.check().map_err(|cause| self.lost.insert(database.error(cause)).clone())
+        self.transaction.check().map_err(|cause| self.lost.insert(self.own.qualify(database.error(cause))).clone())
     }
 
     pub async fn run(
@@ -56,34 +55,26 @@ impl Work {
         invocation: &Invocation,
     ) -> Result<Output> {
         self.check(database)?;
-        self.used = true;
-        let result = database.run(&mut self.transaction, session.unwrap_or(&mut self.state), query, invocation).await;
+        self.own.is_global = session.is_none();
+        let session = session.unwrap_or(&mut self.state);
+        let result = database.run(&mut self.transaction, &mut self.own, session, query, invocation).await;
         self.check(database)?;
-        result
+        result.map_err(|error| self.own.qualify(error))
     }
 
     /// `WITH CONSISTENT SNAPSHOT`.
     pub fn take_snapshot(&mut self, database: &Database) -> Result<()> {
-        self.used = true;
+        self.own.is_used = true;
         self.transaction.snapshot().map(drop).map_err(|error| database.error(error))
     }
 
-    /// As in MySQL and Oracle, a savepoint replaces an earlier one of the same name.
     pub fn set_savepoint(&mut self, name: String) -> Result<()> {
-        self.savepoints.retain(|(earlier, _)| *earlier != name);
-        if self.savepoints.len() >= SAVEPOINTS_MAX {
-            return Err(too_many_savepoints());
-        }
-        self.used = true;
-        self.savepoints.push((name, self.transaction.savepoint()));
-        Ok(())
+        self.own.set_savepoint(&self.transaction, name, 0)
     }
 
-    /// Keeps the savepoint, and drops those after it.
     pub async fn roll_back_to(&mut self, database: &Database, name: &str) -> Result<()> {
-        let index = self.find(name)?;
-        self.savepoints.truncate(index + 1);
-        self.go_back(database, self.savepoints[index].1).await
+        let place = self.own.return_to(name, 0)?;
+        self.go_back(database, place).await
     }
 
     /// Sets those of `numbers` that are new, and drops the rest.
@@ -108,21 +99,7 @@ impl Work {
         result.map_err(|error| database.error(error))
     }
 
-    /// Drops the savepoint and those after it.
     pub fn release_savepoint(&mut self, name: &str) -> Result<()> {
-        self.savepoints.truncate(self.find(name)?);
-        Ok(())
+        self.own.release_savepoint(name, 0)
     }
-
-    fn find(&self, name: &str) -> Result<usize> {
-        self.savepoints.iter().rposition(|(it, _)| it == name).ok_or_else(|| no_savepoint(name))
-    }
-}
-
-fn too_many_savepoints() -> Error {
-    Error::new(SqlState::LIMIT_EXCEEDED, format!("a transaction may have {SAVEPOINTS_MAX} savepoints"))
-}
-
-pub fn no_savepoint(name: &str) -> Error {
-    Error::new(SqlState::NO_SAVEPOINT, format!("savepoint {name:?} does not exist"))
 }

@@ -10,9 +10,11 @@
 //! crash                        kill -9 of every server and shell, then the servers start again
 //! ```
 //!
-//! EXPECTED is `blocks`, `error [SQLSTATE]`, `affected N`, `protocol NAME`, or rows as JSON. Lines before the first
-//! title run at the start of every scenario. A statement blocks if a node says that it waits for a lock. A
-//! scenario with `{LEVEL}` in it runs once for each isolation level that can write.
+//! EXPECTED is `blocks`, `error [SQLSTATE [PART OF THE MESSAGE]]`, `affected N`, `protocol NAME`, `prints LINES`, or
+//! rows. Lines and rows are JSON. An indented line continues the one above, and a block of SQL ends with ` /`.
+//!
+//! Lines before the first title run at the start of every scenario. A statement blocks if a node says that it waits
+//! for a lock. A scenario with `{LEVEL}` in it runs once for each isolation level that can write.
 
 use std::collections::BTreeMap;
 
@@ -25,9 +27,7 @@ pub const LEVELS: [&str; 4] = ["READ COMMITTED", "REPEATABLE READ", "SNAPSHOT", 
 
 pub fn play_file(text: &str) {
     let text = format!("\n{text}");
-    let mut parts = text.split("\n== ").map(|part| {
-        part.lines().map(str::trim).filter(|line| !line.is_empty() && !line.starts_with('#')).collect::<Vec<_>>()
-    });
+    let mut parts = text.split("\n== ").map(steps);
     let setup = parts.next().unwrap();
     let mut played = 0;
     for scenario in parts {
@@ -43,6 +43,17 @@ pub fn play_file(text: &str) {
         }
     }
     assert!(played > 0, "the file has no scenario");
+}
+
+fn steps(text: &str) -> Vec<String> {
+    let mut steps = Vec::<String>::new();
+    for line in text.lines().filter(|line| !line.is_empty() && !line.starts_with('#')) {
+        match steps.last_mut().filter(|_| line.starts_with(' ')) {
+            Some(step) => step.extend([if line.trim().starts_with("=>") { " " } else { "\n" }, line.trim()]),
+            None => steps.push(line.trim().to_owned()),
+        }
+    }
+    steps
 }
 
 fn play(kind: &str, flags: &[&str], lines: &[String]) {
@@ -95,7 +106,13 @@ pub fn settle(nodes: &[Server], shells: &mut [&mut Shell]) {
 fn holds(expected: &str, reply: &Value) -> bool {
     match expected.split_once(' ').unwrap_or((expected, "")) {
         ("", _) => reply["ok"] == true,
-        ("error", sqlstate) => reply["ok"] == false && (sqlstate.is_empty() || reply["error"]["sqlstate"] == sqlstate),
+        ("error", "") => reply["ok"] == false,
+        ("error", which) => {
+            let ((sqlstate, part), error) = (which.split_once(' ').unwrap_or((which, "")), &reply["error"]);
+            error["sqlstate"] == sqlstate && error["message"].as_str().unwrap().contains(part)
+        }
+        ("prints", "[]") => reply["ok"] == true && reply["output"].is_null(),
+        ("prints", lines) => reply["output"] == serde_json::from_str::<Value>(lines).unwrap(),
         ("affected", count) => reply["affected"] == count.parse::<u64>().unwrap(),
         ("protocol", name) => reply["protocol"] == name,
         _ => reply["rows"] == serde_json::from_str::<Value>(expected).unwrap(),

@@ -28,9 +28,12 @@ impl Shell {
         Self { child, lines, arrived: None, unanswered: 0 }
     }
 
+    /// A block ends with ` /`.
     pub fn send(&mut self, statement: &str) {
         self.unanswered += 1;
-        self.child.stdin.as_mut().unwrap().write_all(format!("{statement};\n").as_bytes()).unwrap();
+        let text =
+            statement.strip_suffix(" /").map_or_else(|| format!("{statement};\n"), |block| format!("{block}\n/\n"));
+        self.child.stdin.as_mut().unwrap().write_all(text.as_bytes()).unwrap();
     }
 
     fn receive(&mut self, limit: Duration) {

@@ -68,7 +68,7 @@ impl Editor {
 impl Validator for Assistant {
     fn validate(&self, context: &mut ValidationContext) -> rustyline::Result<ValidationResult> {
         let (text, mut splitter) = (context.input(), Splitter::default());
-        text.bytes().for_each(|byte| drop(splitter.push(byte, |start| self.0.is_for_mysql(start))));
+        text.bytes().chain(*b"\n").for_each(|byte| drop(splitter.push(byte, |start| self.0.dialect_of(start))));
         let is_whole = !splitter.is_started() || as_command(text).is_some();
         Ok(if is_whole { ValidationResult::Valid(None) } else { ValidationResult::Incomplete })
     }

@@ -2,9 +2,9 @@
 
 use unanim_client::{Client, Error, Isolation, Outcome, SqlState, Transaction, TransactionOptions};
 use unanim_proto::v1;
-use unanim_sql::{Control, Modes};
+use unanim_sql::{Control, Modes, is_procedural};
 
-use super::{Printer, Reply, State};
+use super::{Dialect, Printer, Reply, State};
 use crate::args::Remote;
 
 pub struct GlobalShell {
@@ -19,16 +19,16 @@ pub struct GlobalShell {
 pub struct Resources {
     pub names: Vec<String>,
     pub default: String,
-    /// Those that speak MySQL's dialect.
-    mysql: Vec<String>,
+    /// In the same order.
+    dialects: Vec<Dialect>,
 }
 
 impl Resources {
-    /// Whether a statement that starts like this goes to MySQL. Before its first word, the default decides.
-    pub fn is_for_mysql(&self, start: &[u8]) -> bool {
+    /// For a statement that starts like this. Before its first word, the default decides.
+    pub fn dialect_of(&self, start: &[u8]) -> Dialect {
         let named = start.trim_ascii_start().strip_prefix(b"@");
         let name = named.and_then(|rest| rest.split(u8::is_ascii_whitespace).next()).unwrap_or(self.default.as_bytes());
-        self.mysql.iter().any(|it| it.as_bytes() == name)
+        self.names.iter().position(|it| it.as_bytes() == name).map_or(Dialect::Node, |at| self.dialects[at])
     }
 }
 
@@ -49,8 +49,12 @@ impl GlobalShell {
     pub async fn connect(remote: &Remote) -> Result<Self, Error> {
         let all = remote.call(v1::StatusRequest { brief: true, thorough: false }).await?.resources;
         let names = all.iter().map(|it| it.name.clone()).collect();
-        let mysql = all.into_iter().filter(|it| it.url.starts_with("mysql:")).map(|it| it.name).collect();
-        let resources = Resources { names, default: String::new(), mysql };
+        let dialects = all.iter().map(|it| match it.url.split(':').next() {
+            Some("unanim") => Dialect::Node,
+            Some("mysql") => Dialect::MySql,
+            _ => Dialect::Postgres,
+        });
+        let resources = Resources { names, default: String::new(), dialects: dialects.collect() };
         Ok(Self { client: remote.client().await?, resources, open: None, modes: Modes::default() })
     }
 
@@ -92,7 +96,9 @@ impl GlobalShell {
         if first.eq_ignore_ascii_case("USE") {
             return self.choose(rest.trim().trim_start_matches('@')).await;
         }
-        if ["BEGIN", "START"].iter().any(|word| word.eq_ignore_ascii_case(first)) {
+        // What has no semicolon within it is no block, but a BEGIN with a mistake.
+        let is_block = is_procedural(statement) && statement.contains(';');
+        if !is_block && ["BEGIN", "START"].iter().any(|word| word.eq_ignore_ascii_case(first)) {
             let modes = match Control::parse(statement) {
                 Ok(Some(Control::Begin(modes))) => Ok(modes),
                 Ok(_) => Err(Error::new(SqlState::SYNTAX, "syntax error: expected BEGIN or START TRANSACTION")),
@@ -159,10 +165,15 @@ impl GlobalShell {
         let running = async {
             let mut stream = resource.stream(sql, ()).await?;
             printer.columns = stream.columns().to_vec();
-            while let Some(row) = stream.next().await? {
-                printer.add(row.values().to_vec())?;
+            loop {
+                match stream.next().await {
+                    Ok(Some(row)) => printer.add(row.values().to_vec())?,
+                    end => {
+                        printer.output = stream.output().to_vec();
+                        return end.map(|_| Reply::Ran { affected: stream.affected() });
+                    }
+                }
             }
-            Ok(Reply::Ran { affected: stream.affected() })
         };
         tokio::select! {
             biased;

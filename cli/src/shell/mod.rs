@@ -26,13 +26,14 @@ use self::global::{GlobalShell, Resources};
 use self::print::Format;
 pub use self::print::Printer;
 pub use self::session::SessionShell;
-pub use self::split::Splitter;
+pub use self::split::{Dialect, Splitter};
 use crate::args::{Remote, Sql};
 use crate::encoding::Chunks;
 use crate::text::complain;
 
-const HELP: [&str; 5] = [
+const HELP: [&str; 6] = [
     "A statement ends with a semicolon. Put @NAME before it to pick a resource, or say USE NAME.",
+    "A block, or a statement that creates a routine or a trigger, ends with a slash on a line of its own.",
     "In the prompt, * is an open transaction and ! one that has failed. Ctrl-C cancels a statement.",
     "\\csv     rows as CSV, or as a table again",
     "\\timing  say how long each statement takes, or stop that",
@@ -103,8 +104,8 @@ impl Target {
         }
     }
 
-    fn is_for_mysql(&self, start: &[u8]) -> bool {
-        matches!(self, Self::Coordinator(shell) if shell.resources.is_for_mysql(start))
+    fn dialect_of(&self, start: &[u8]) -> Dialect {
+        if let Self::Coordinator(shell) = self { shell.resources.dialect_of(start) } else { Dialect::Node }
     }
 
     fn resources(&self) -> Resources {
@@ -180,7 +181,7 @@ fn check_encoding(file: File, target: &Target) -> Result<()> {
     };
     for chunk in Chunks::new(file) {
         for byte in chunk? {
-            check(splitter.push(byte, |start| target.is_for_mysql(start)), splitter.line())?;
+            check(splitter.push(byte, |start| target.dialect_of(start)), splitter.line())?;
         }
     }
     check(splitter.finish(), splitter.line())
@@ -198,7 +199,7 @@ impl Shell {
             };
             let Some(chunk) = chunk else { break };
             for byte in chunk {
-                if let Some(statement) = splitter.push(byte, |start| self.target.is_for_mysql(start))
+                if let Some(statement) = splitter.push(byte, |start| self.target.dialect_of(start))
                     && !self.run_one(statement, splitter.line()).await?
                     && self.stops_at_error
                 {
@@ -233,8 +234,8 @@ impl Shell {
         // One that came while nothing ran is not meant for these.
         let _ = self.interrupts.recv().now_or_never();
         let (mut splitter, mut has_failed) = (Splitter::default(), false);
-        for byte in text.bytes() {
-            let Some(statement) = splitter.push(byte, |start| self.target.is_for_mysql(start)) else { continue };
+        for byte in text.bytes().chain(*b"\n") {
+            let Some(statement) = splitter.push(byte, |start| self.target.dialect_of(start)) else { continue };
             if has_failed {
                 complain("the statements after it have not run");
                 break;

@@ -28,6 +28,8 @@ pub struct Printer {
     pub columns: Vec<String>,
     /// Those not yet printed.
     pub rows: Vec<Vec<Value>>,
+    /// What routines wrote with DBMS_OUTPUT.
+    pub output: Vec<String>,
     held_bytes: usize,
     printed: u64,
 }
@@ -90,6 +92,9 @@ impl Printer {
         let has_rows = matches!(reply, Reply::Ran { .. }) && !self.columns.is_empty();
         let milliseconds = took.map(|took| took.as_secs_f64() * 1e3);
         if self.format != Format::Json {
+            for line in self.output.iter().flat_map(|text| text.split('\n')).map(|line| line.replace('\t', "    ")) {
+                if self.format == Format::Csv { complain(line) } else { say(printable(line))? }
+            }
             has_rows.then(|| self.print_rows()).transpose()?;
             let summary = if has_rows { format!("({})", count(self.printed)) } else { summary(reply) };
             match reply {
@@ -103,6 +108,9 @@ impl Printer {
         }
         let mut line = json_reply(reply);
         milliseconds.inspect(|it| line["ms"] = json!(it));
+        if !self.output.is_empty() {
+            line["output"] = json!(self.output);
+        }
         if self.printed > 0 {
             // Whether it succeeded was not known when the line began, so that comes last.
             self.print_rows()?;

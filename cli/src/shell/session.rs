@@ -61,8 +61,10 @@ impl SessionShell {
         };
         (self.in_transaction, self.customized) = (response.in_transaction, response.customized);
         let error = response.error.map(Error::from);
+        // An error that has come out of a routine has left the transaction alive, whatever its code.
         self.has_failed = error
             .as_ref()
+            .filter(|it| it.native_code().is_none())
             .map(Error::sqlstate)
             .is_some_and(|it| it.ends_transaction() || it == SqlState::ROLLBACK_ONLY);
         if let Some(error) = error {
@@ -161,7 +163,10 @@ impl SessionShell {
 }
 
 fn print(result: v1::StatementResult, printer: &mut Printer) -> Result<(), Error> {
-    printer.columns = result.columns;
+    if printer.columns.is_empty() {
+        printer.columns = result.columns;
+    }
+    printer.output.extend(result.output);
     result.rows.into_iter().try_for_each(|row| printer.add(row.try_into()?))
 }
 

@@ -2,13 +2,30 @@
 //!
 //! It follows the rules for quotes and comments of PostgreSQL, or of MySQL if the statement goes there. Comments become
 //! spaces, but for those that MySQL runs or takes as hints.
+//!
+//! A block or a routine has semicolons within it. As in Oracle's shell, it ends with a slash on a line of its own. It
+//! keeps its comments, since its source is stored.
 
 use unanim_proto::{Error, SqlState};
+use unanim_sql::is_procedural;
+
+use super::global::addressed;
 
 /// Above what any server accepts, so it only bounds our memory.
 const STATEMENT_BYTES_MAX: usize = 16 << 20;
 
+/// How much of a statement is looked at to tell whether it is a block. Its comments count.
+const START_BYTES: usize = 64 << 10;
+
 const BYTE_ORDER_MARK: &[u8] = b"\xEF\xBB\xBF";
+
+/// What the resource speaks that a statement goes to.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Dialect {
+    Node,
+    Postgres,
+    MySql,
+}
 
 #[derive(Default)]
 enum Within {
@@ -39,6 +56,8 @@ enum Within {
 #[derive(Default)]
 pub struct Splitter {
     text: Vec<u8>,
+    /// The same with its comments.
+    written: Vec<u8>,
     within: Within,
     /// The last byte, unless it has been used up as the end of a pair such as `/*`.
     previous: u8,
@@ -48,7 +67,11 @@ pub struct Splitter {
     dollar: Option<usize>,
     too_long: bool,
     /// Known once the statement's first word has been read.
-    is_mysql: Option<bool>,
+    dialect: Option<Dialect>,
+    /// Set at its first semicolon.
+    is_block: bool,
+    /// Where in `text` the present line starts.
+    line_start: usize,
     /// How many lines have ended so far, and before the last statement.
     lines: usize,
     lines_before: usize,
@@ -69,8 +92,8 @@ impl Splitter {
         self.lines_before + 1
     }
 
-    /// Returns a statement if this byte ends one. `is_for_mysql` is asked with the text so far.
-    pub fn push(&mut self, byte: u8, is_for_mysql: impl Fn(&[u8]) -> bool) -> Option<Result<String, Error>> {
+    /// Returns a statement if this byte ends one. `dialect_of` is asked with the text so far.
+    pub fn push(&mut self, byte: u8, dialect_of: impl Fn(&[u8]) -> Dialect) -> Option<Result<String, Error>> {
         self.lines += usize::from(byte == b'\n');
         if let Within::MaybeComment { from } = self.within {
             match (self.previous, byte) {
@@ -82,7 +105,7 @@ impl Splitter {
                 }
             }
         }
-        if matches!(self.within, Within::Code) && byte == b';' {
+        if matches!(self.within, Within::Code) && byte == b';' && !self.note_block(&dialect_of) {
             return self.finish();
         }
         if self.text.len() >= STATEMENT_BYTES_MAX {
@@ -91,13 +114,14 @@ impl Splitter {
         let previous = std::mem::replace(&mut self.previous, byte);
         let is_comment = matches!(self.within, Within::LineComment | Within::BlockComment { .. });
         self.text.push(if is_comment && byte != b'\n' { b' ' } else { byte });
+        self.written.push(byte);
         match &mut self.within {
             Within::Code => {
                 // Only these bytes can mean something else there.
                 let differs = b"'\"#-*$".contains(&byte) || (previous == b'-' && byte <= b' ');
-                let is_mysql = differs && self.is_mysql.unwrap_or_else(|| is_for_mysql(&self.text));
-                if self.is_mysql.is_none() && byte <= b' ' && is_word(previous) {
-                    self.is_mysql = Some(is_for_mysql(&self.text));
+                let is_mysql = differs && self.dialect.unwrap_or_else(|| dialect_of(&self.text)) == Dialect::MySql;
+                if self.dialect.is_none() && byte <= b' ' && is_word(previous) {
+                    self.dialect = Some(dialect_of(&self.text));
                 }
                 if is_mysql { self.read_mysql_code(previous, byte) } else { self.read_code(previous, byte) }
             }
@@ -119,7 +143,42 @@ impl Splitter {
             }
             _ => {}
         }
+        if matches!(byte, b'\n' | b'\r') {
+            if self.ends_with_slash(&dialect_of) {
+                return self.finish();
+            }
+            self.line_start = self.text.len();
+        }
         None
+    }
+
+    /// Returns whether the statement is a block, or creates a routine.
+    fn note_block(&mut self, dialect_of: impl Fn(&[u8]) -> Dialect) -> bool {
+        if !self.is_block {
+            let text = self.text.trim_ascii_start();
+            let start = String::from_utf8_lossy(&text[..text.len().min(START_BYTES)]);
+            let sql = addressed(&start).map_or(&*start, |(_, sql)| sql);
+            self.is_block = match self.dialect.unwrap_or_else(|| dialect_of(text)) {
+                Dialect::Node => is_procedural(sql),
+                // Its routines have their bodies in quotes.
+                Dialect::Postgres => false,
+                Dialect::MySql => {
+                    let mut words = sql.split(|it: char| !it.is_alphanumeric() && it != '_');
+                    is_procedural(sql) && words.any(|word| word.eq_ignore_ascii_case("BEGIN"))
+                }
+            };
+        }
+        self.is_block
+    }
+
+    /// Whether the line that has just been read ends a block, or is a slash that has none to end.
+    fn ends_with_slash(&mut self, dialect_of: impl Fn(&[u8]) -> Dialect) -> bool {
+        let (Within::Code, Some(before)) = (&self.within, self.text[self.line_start..].trim_ascii().strip_suffix(b"/"))
+        else {
+            return false;
+        };
+        before.trim_ascii_end().ends_with(b";")
+            || (before.is_empty() && (self.text.trim_ascii() == b"/" || self.note_block(dialect_of)))
     }
 
     fn read_mysql_code(&mut self, previous: u8, byte: u8) {
@@ -163,7 +222,7 @@ impl Splitter {
             _ => {}
         }
         if self.text == BYTE_ORDER_MARK {
-            self.text.clear();
+            (self.text, self.written) = Default::default();
         }
     }
 
@@ -179,12 +238,12 @@ impl Splitter {
             *from = 0;
         }
         self.text.drain(..self.text.len() - kept);
-        (self.dollar, self.too_long) = (None, true);
+        (self.written, self.line_start, self.dollar, self.too_long) = (self.text.clone(), 0, None, true);
     }
 
     /// Returns what has been read since the last statement, unless it is blank.
     pub fn finish(&mut self) -> Option<Result<String, Error>> {
-        let Self { text, within, too_long, lines, .. } = std::mem::take(self);
+        let Self { text, written, within, is_block, too_long, lines, .. } = std::mem::take(self);
         let own_lines = text.trim_ascii_start().iter().filter(|&&byte| byte == b'\n').count();
         (self.lines, self.lines_before) = (lines, lines - own_lines);
         if too_long {
@@ -194,7 +253,15 @@ impl Splitter {
         if matches!(within, Within::BlockComment { .. } | Within::MaybeComment { .. }) {
             return Some(Err(Error::new(SqlState::SYNTAX, "a comment is not closed")));
         }
-        let text = Some(text.trim_ascii()).filter(|text| !text.is_empty())?;
+        let (start, mut text) = (text.len() - text.trim_ascii_start().len(), text.trim_ascii());
+        if is_block || text == b"/" {
+            text = text.strip_suffix(b"/").unwrap_or(text).trim_ascii_end();
+            // Comments may be in any encoding.
+            text = Some(&written[start..start + text.len()])
+                .filter(|it| crate::encoding::check(it).is_ok())
+                .unwrap_or(text);
+        }
+        let text = Some(text).filter(|text| !text.is_empty())?;
         let invalid = |problem| Error::new(SqlState::INVALID_ENCODING, format!("cannot read the statement: {problem}"));
         Some(crate::encoding::check(text).map(str::to_owned).map_err(invalid))
     }
@@ -206,8 +273,12 @@ mod tests {
 
     fn split(script: impl AsRef<[u8]>) -> Vec<String> {
         let mut splitter = Splitter::default();
-        let is_for_mysql = |start: &[u8]| start.trim_ascii_start().starts_with(b"@my");
-        let mut statements: Vec<_> = script.as_ref().iter().filter_map(|&it| splitter.push(it, is_for_mysql)).collect();
+        let dialect_of = |start: &[u8]| match start.trim_ascii_start() {
+            [b'@', b'm', b'y', ..] => Dialect::MySql,
+            [b'@', b'p', b'g', ..] => Dialect::Postgres,
+            _ => Dialect::Node,
+        };
+        let mut statements: Vec<_> = script.as_ref().iter().filter_map(|&it| splitter.push(it, dialect_of)).collect();
         statements.extend(splitter.finish());
         statements.into_iter().map(|it| it.unwrap_or_else(|error| error.sqlstate().to_string())).collect()
     }
@@ -238,6 +309,42 @@ mod tests {
             split("@my a #;'\nb -- ;\nc/*M/*;*/d/**/e--\nf; g # h"),
             ["@my a    \nb     \nc        d    e   f", "g # h"]
         );
+    }
+
+    #[test]
+    fn a_block_ends_with_a_slash_and_keeps_its_comments() {
+        let blocks = [
+            "BEGIN a; -- it's\n b := 4 /\n2; c('\n/\n'); /*\n/\n*/ END;",
+            "@east declare a INT := 1_; begin b; end;",
+            "CREATE /* a */ OR REPLACE TRIGGER t BEFORE DELETE ON u BEGIN a; END;",
+            "<<a>> BEGIN b; END a;",
+            "BEGIN \"a\"; END;",
+            "BEGIN work(1); END;",
+            "CREATE PROCEDURE a AS BEGIN END",
+            "@my CREATE PROCEDURE a() BEGIN b; END",
+        ];
+        for block in blocks {
+            for end in ["\n/\n", "\r\n  / \r\n", "\r/\r", " -- a\n/ -- b\n"] {
+                assert_eq!(split(format!("\u{feff}-- a\n{block}{end}next;\n/\n")), [block, "next"], "{end:?}");
+            }
+        }
+        assert_eq!(split("BEGIN a; END; /\nBEGIN b; END;\n/"), ["BEGIN a; END;", "BEGIN b; END;"]);
+        assert_eq!(split(b"BEGIN /*\xE9*/ a; END;"), ["BEGIN       a; END;"]);
+    }
+
+    #[test]
+    fn what_only_looks_like_a_block_ends_with_its_semicolon() {
+        let statements = [
+            "BEGIN",
+            "begin work",
+            "BEGIN READ ONLY, ISOLATION LEVEL SNAPSHOT",
+            "SELECT 4\n/\n2",
+            "@pg CREATE FUNCTION a() RETURNS int AS $$ BEGIN b; END $$",
+            "@my CREATE TRIGGER t BEFORE INSERT ON u FOR EACH ROW SET new.begin_at = 1",
+        ];
+        for statement in statements {
+            assert_eq!(split(format!("{statement}; next")), [statement, "next"]);
+        }
     }
 
     #[test]

@@ -135,7 +135,7 @@ impl Session {
             Request::Autocommit(request) if request.statement.as_ref().is_some_and(|it| it.sql.trim() == "LIST") => {
                 let row = |message| v1::Row { values: vec![Value::Text(message).into()] };
                 let rows = or_exit(store.sent()).into_iter().map(row).collect();
-                let result = v1::StatementResult { columns: vec!["message".to_owned()], rows, affected: None };
+                let result = v1::StatementResult { columns: vec!["message".to_owned()], rows, ..Default::default() };
                 Response::Autocommit(v1::AutocommitResponse { landmark: None, result: Some(result), clock: 0 })
             }
             _ => {

@@ -439,7 +439,8 @@ impl Transaction {
 
 /// Whether the participant has rolled the whole branch back, or may have, or could not start it.
 fn ends_branch(error: &Error) -> bool {
-    error.sqlstate().ends_transaction()
+    // A routine's error may have such a code and leave its branch alive. Then it is not retryable.
+    (error.sqlstate().ends_transaction() && error.is_retryable())
         || matches!(error.sqlstate(), SqlState::UNREACHABLE | SqlState::TOO_MANY_CONNECTIONS)
 }
 

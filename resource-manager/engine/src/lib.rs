@@ -41,7 +41,7 @@ pub use record::describe;
 pub use recovery::Recovered;
 pub use restore::restore;
 pub use state::Phase;
-pub use transaction::{Prepared, Purpose, ReadVoter, Row, Savepoint, Scan, Transaction};
+pub use transaction::{Prepared, Purpose, ReadVoter, Row, Savepoint, Scan, Suspended, Transaction};
 
 /// Names a table. A table needs no creating: one that was never written is empty.
 pub type TableId = u64;

@@ -50,6 +50,8 @@ pub struct Open {
     /// Set while it may commit with a timestamp as low as this, but is not visible yet.
     pub in_doubt_from: Option<Timestamp>,
     pub snapshot: Option<Timestamp>,
+    /// The snapshot of the outermost statement that waits for one within it.
+    pub suspended: Option<Timestamp>,
     pub changes: Changes,
     /// Why it was rolled back, for its handle to find.
     pub doom: Arc<OnceLock<Error>>,
@@ -67,6 +69,7 @@ impl Open {
             phase: Phase::Active,
             in_doubt_from: None,
             snapshot: None,
+            suspended: None,
             changes: Changes::default(),
             doom: Arc::default(),
             unsettled: None,
@@ -296,7 +299,8 @@ impl State {
 
     /// Collects up to `limit` versions, and says whether there may be more to collect.
     pub fn collect_versions(&mut self, limit: usize) -> bool {
-        let oldest_snapshot = LazyCell::new(|| self.open.values().filter_map(|open| open.snapshot).min());
+        let oldest_snapshot =
+            LazyCell::new(|| self.open.values().filter_map(|open| open.suspended.or(open.snapshot)).min());
         let now = Instant::now();
         for _ in 0..limit {
             let Some(oldest) = self.versions.oldest().filter(|it| it.lsn <= self.checkpointed) else { return false };

@@ -4,8 +4,8 @@ use std::sync::Arc;
 
 use lru::LruCache;
 
-use crate::value::Type;
-use crate::{Invocation, Query};
+use crate::Query;
+use crate::request::{Request, Role};
 
 const TEXTS_MAX: usize = 1_024;
 const BYTES_MAX: usize = 16 << 20;
@@ -14,6 +14,7 @@ const BYTES_MAX: usize = 16 << 20;
 const VARIANTS_MAX: usize = 32;
 
 struct Variant {
+    role: Role,
     names: Vec<String>,
     query: Arc<Query>,
     bytes: usize,
@@ -31,27 +32,28 @@ impl Default for Cache {
 }
 
 impl Variant {
-    fn suits(&self, invocation: &Invocation) -> bool {
-        self.names == invocation.names
-            && self.query.parameters.iter().map(|&kind| Some(kind)).eq(invocation.parameters.iter().map(Type::of))
+    fn suits(&self, request: &Request) -> bool {
+        self.role == request.role
+            && self.names == request.names
+            && self.query.parameters.iter().copied().eq(request.kinds())
     }
 }
 
 impl Cache {
-    pub fn get(&mut self, invocation: &Invocation) -> Option<Arc<Query>> {
-        self.plans.get(&invocation.sql)?.iter().find(|it| it.suits(invocation)).map(|it| it.query.clone())
+    pub fn get(&mut self, request: &Request) -> Option<Arc<Query>> {
+        self.plans.get(request.sql)?.iter().find(|it| it.suits(request)).map(|it| it.query.clone())
     }
 
-    pub fn put(&mut self, invocation: &Invocation, query: Arc<Query>) {
-        let bytes = query.bytes + invocation.sql.len() + invocation.names.iter().map(String::len).sum::<usize>();
+    pub fn put(&mut self, request: &Request, query: Arc<Query>) {
+        let bytes = query.bytes + request.sql.len() + request.names.iter().map(String::len).sum::<usize>();
         if bytes > BYTES_MAX / 16 {
             return;
         }
-        let variants = self.plans.get_or_insert_mut_ref(&invocation.sql, Vec::new);
+        let variants = self.plans.get_or_insert_mut_ref(request.sql, Vec::new);
         let replaced =
-            variants.iter().position(|it| it.suits(invocation)).or((variants.len() >= VARIANTS_MAX).then_some(0));
+            variants.iter().position(|it| it.suits(request)).or((variants.len() >= VARIANTS_MAX).then_some(0));
         self.bytes = self.bytes + bytes - replaced.map_or(0, |at| variants.remove(at).bytes);
-        variants.push(Variant { names: invocation.names.clone(), query, bytes });
+        variants.push(Variant { role: request.role, names: request.names.to_vec(), query, bytes });
         while (self.bytes > BYTES_MAX || self.plans.len() > TEXTS_MAX)
             && let Some((_, oldest)) = self.plans.pop_lru()
         {

@@ -43,10 +43,19 @@ pub enum Control {
 /// A look at the catalog.
 #[derive(Debug, Clone, PartialEq, Eq)]
 pub enum Listing {
-    Tables { like: Option<String> },
+    Tables {
+        like: Option<String>,
+    },
     Sequences,
     Columns(String),
     Constraints(String),
+    Routines,
+    Triggers,
+    /// `SHOW CREATE`.
+    Source {
+        name: String,
+        is_trigger: bool,
+    },
 }
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Default)]

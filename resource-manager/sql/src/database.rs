@@ -1,20 +1,21 @@
 use std::sync::Arc;
-use std::time::Duration;
 
 use futures_util::future::OptionFuture;
 use parking_lot::{Mutex, RwLock};
 use tokio::sync::Semaphore;
-use unanim_engine::{Engine, Transaction};
+use unanim_engine::Engine;
 use unanim_proto::{Error, SqlState};
 
 use crate::bind::{Binder, Budget};
 use crate::cache::Cache;
 use crate::catalog::{Catalog, Relation, Schema, Statistics, Table};
-use crate::execute::{self, Execution, Failure, Pool};
-use crate::parse::{Explain, Parsed, parse, placed};
+use crate::execute::{Failure, Pool};
+use crate::parse::{Parsed, parse_as, placed, too_deep};
 use crate::plan::Action;
+use crate::request::{Request, Role};
+use crate::routines::compile_block;
 use crate::value::Type;
-use crate::{Control, Invocation, Output, Query, Result, SchemaChange, SessionState};
+use crate::{Control, Invocation, Patience, Query, Result, SchemaChange, SessionState};
 
 /// A longer statement is planned away from the async runtime.
 const SHORT_STATEMENT_BYTES: usize = 1 << 10;
@@ -81,6 +82,12 @@ impl Database {
 
     pub(crate) fn is_current(&self, query: &Query, session: &SessionState) -> bool {
         let shared = self.catalog.read();
+        if query.routines_version != shared.routines_version
+            || (query.has_routines && query.versions[0] != shared.version)
+            || (query.has_routines && !query.is_fill && query.versions[1] != session.temporary.version)
+        {
+            return false;
+        }
         query.uses.iter().all(|used| {
             let now = match used.alias {
                 Some(_) if !query.is_fill => session.temporary.find(used.name()).or_else(|| shared.find(used.name())),
@@ -92,45 +99,55 @@ impl Database {
 
     /// Parses and plans a statement, or finds its plan. Only a query can have parameters.
     pub async fn prepare(self: &Arc<Self>, session: &SessionState, invocation: &Invocation) -> Result<Statement> {
-        let cached = self.plans.lock().get(invocation).filter(|query| self.is_current(query, session));
+        self.prepare_request(session, Request::of(invocation), &invocation.patience).await
+    }
+
+    pub(crate) async fn prepare_request(
+        self: &Arc<Self>,
+        session: &SessionState,
+        request: Request<'_>,
+        patience: &Patience,
+    ) -> Result<Statement> {
+        let cached = self.plans.lock().get(&request).filter(|query| self.is_current(query, session));
         let (mut query, mut is_new) = match cached {
             Some(query) => (query, false),
-            None => match Box::pin(self.plan(session, invocation)).await? {
+            None => match Box::pin(self.plan(session, request, patience)).await? {
                 Statement::Query(query) => (query, true),
                 other => return Ok(other),
             },
         };
         if !query.estimated.is_empty()
             && Box::pin(self.renew_estimates(&query)).await
-            && let Statement::Query(better) = Box::pin(self.plan(session, invocation)).await?
+            && let Statement::Query(better) = Box::pin(self.plan(session, request, patience)).await?
         {
             (query, is_new) = (better, true);
         }
         if is_new {
-            self.plans.lock().put(invocation, query.clone());
+            self.plans.lock().put(&request, query.clone());
         }
         Ok(Statement::Query(query))
     }
 
-    async fn plan(&self, session: &SessionState, invocation: &Invocation) -> Result<Statement> {
-        let (schema, Invocation { sql, names, .. }) = (self.schema(session), invocation);
-        let kinds: Vec<_> = invocation.parameters.iter().filter_map(Type::of).collect();
+    async fn plan(&self, session: &SessionState, request: Request<'_>, patience: &Patience) -> Result<Statement> {
+        let (schema, Request { sql, role, names, .. }) = (self.schema(session), request);
+        let kinds: Vec<_> = request.kinds().collect();
         if sql.len() <= SHORT_STATEMENT_BYTES {
-            match plan(&schema, sql, names, &kinds, Budget::SMALL) {
+            match plan(&schema, (sql, role, names), &kinds, Budget::SMALL) {
                 Err(error) if error.sqlstate() == SqlState::TOO_COMPLEX => {}
                 planned => return planned.map_err(|error| placed(error, sql)),
             }
         }
         let planning = async {
             let turn = (sql.len() > LONG_STATEMENT_BYTES).then(|| self.long_plans.clone().acquire_owned());
-            let (turn, sql, names) = (OptionFuture::from(turn).await, sql.clone(), names.clone());
+            let (turn, sql, names) = (OptionFuture::from(turn).await, sql.to_owned(), names.to_vec());
             let work = move || {
                 let _turn = turn;
-                plan(&schema, &sql, &names, &kinds, Budget::for_length(sql.len())).map_err(|error| placed(error, &sql))
+                let planned = plan(&schema, (&sql, role, &names), &kinds, Budget::for_length(sql.len()));
+                planned.map_err(|error| placed(error, &sql))
             };
             self.bind_elsewhere(work).await
         };
-        invocation.patience.bound(planning).await
+        patience.bound(planning).await
     }
 
     /// Runs parsing and binding of any size, away from the async runtime.
@@ -173,87 +190,43 @@ impl Database {
         Ok(())
     }
 
-    /// Runs a query. If it fails it is undone, and the transaction can go on unless the engine has rolled it back.
-    pub async fn run(
-        self: &Arc<Self>,
-        transaction: &mut Transaction,
-        session: &mut SessionState,
-        query: Arc<Query>,
-        invocation: &Invocation,
-    ) -> Result<Output> {
-        let start = transaction.savepoint();
-        let work =
-            async { self.execute(transaction, session, query, invocation).await.map_err(|failure| self.word(failure)) };
-        let result = invocation.patience.bound(work).await;
-        let ended = match result {
-            Ok(_) => transaction.end_statement().await,
-            Err(_) => Box::pin(transaction.roll_back_to(start)).await,
-        };
-        ended.map_err(|error| self.error(error))?;
-        result
-    }
-
-    async fn execute(
-        self: &Arc<Self>,
-        transaction: &mut Transaction,
-        session: &mut SessionState,
-        mut query: Arc<Query>,
-        invocation: &Invocation,
-    ) -> execute::Result<Output> {
-        loop {
-            self.open_relations(transaction, &query, invocation.patience.lock_timeout).await?;
-            if self.is_current(&query, session) {
-                return Execution::new(self, transaction, session, invocation, &query).run().await;
-            }
-            // DDL came first while the query waited for its locks.
-            query = match Box::pin(self.prepare(session, invocation)).await? {
-                Statement::Query(fresh) => fresh,
-                _ => {
-                    return Err(Error::new(SqlState::WRONG_STATE, "a table changed while it was waited for")
-                        .retryable(true)
-                        .into());
-                }
-            };
-        }
-    }
-
-    pub(crate) async fn open_relations(
-        &self,
-        transaction: &mut Transaction,
-        query: &Query,
-        lock_timeout: Duration,
-    ) -> execute::Result<()> {
-        for used in query.uses.iter().filter(|_| query.explain != Some(Explain::Plan)) {
-            let (id, wait) = (used.relation.id(), used.wait.or(lock_timeout));
-            match (&query.action, &used.relation) {
-                (Action::Lock(_), Relation::Sequence(_)) => {}
-                (Action::Lock(mode), _) => transaction.lock_table(id, *mode, wait.limit()).await?,
-                _ => transaction.open_table(id, used.purpose, wait).await?,
-            }
-        }
-        Ok(())
-    }
-
     pub(crate) fn word(&self, failure: Failure) -> Error {
         match failure {
             Failure::Sql(error) => error,
             Failure::Engine(error) => self.error(error),
+            Failure::Raised(raised) => raised.report(),
         }
     }
 }
 
-fn plan(schema: &Schema, sql: &str, names: &[String], kinds: &[Type], budget: Budget) -> Result<Statement> {
-    let parsed = parse(sql, names)?;
-    let needed = if let Parsed::Tree(tree) = &parsed { tree.parameters } else { 0 };
-    if needed != kinds.len() {
+fn plan(
+    schema: &Schema,
+    (sql, role, names): (&str, Role, &[String]),
+    kinds: &[Type],
+    budget: Budget,
+) -> Result<Statement> {
+    let parsed = parse_as(sql, role, names, kinds.len())?;
+    let needed = match &parsed {
+        Parsed::Tree(tree) => tree.parameters,
+        Parsed::Block(block) => block.parameters,
+        _ => 0,
+    };
+    if needed != kinds.len() && !role.is_static() {
         let message = format!("the statement takes {needed} parameters, but {} were given", kinds.len());
         return Err(Error::new(SqlState::UNDEFINED_PARAMETER, message));
     }
-    let binder = Binder::new(schema, kinds, budget);
-    Ok(match parsed {
-        Parsed::Control(control) => Statement::Control(control),
-        Parsed::Ddl(ddl) => Statement::Schema(SchemaChange(Arc::new(ddl))),
-        Parsed::LockTable { tables, mode, wait } => Statement::Query(Arc::new(binder.lock_table(&tables, mode, wait)?)),
-        Parsed::Tree(tree) => Statement::Query(Arc::new(binder.statement(&tree)?)),
-    })
+    let binder = Binder::new(schema, kinds, budget).in_role(role, names);
+    let query = match parsed {
+        Parsed::Control(control) => return Ok(Statement::Control(control)),
+        Parsed::Ddl(ddl) => return Ok(Statement::Schema(SchemaChange(Arc::new(ddl)))),
+        Parsed::LockTable { tables, mode, wait } => binder.lock_table(&tables, mode, wait)?,
+        Parsed::Tree(tree) => binder.statement(&tree)?,
+        // Compiling one is no work for the async runtime.
+        Parsed::Block(_) if budget.is_small() => return Err(too_deep()),
+        Parsed::Block(block) => {
+            let unit = compile_block(schema, &block.tokens, names, kinds)?;
+            Query { bytes: unit.bytes, ..binder.finish(Action::Block(Arc::new(unit))) }
+        }
+    };
+    Ok(Statement::Query(Arc::new(query)))
 }

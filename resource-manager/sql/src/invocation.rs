@@ -3,10 +3,12 @@
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Duration;
 
+use parking_lot::Mutex;
 use tokio::time::{Instant, sleep_until};
 use tokio_util::sync::CancellationToken;
 use unanim_proto::{Error, SqlState, Value, v1};
 
+use crate::routines::Printout;
 use crate::value::Type;
 use crate::value::cast::cast;
 use crate::{Output, Result, Sink, unsupported};
@@ -18,6 +20,7 @@ pub struct Invocation {
     pub patience: Patience,
     sink: Box<dyn Sink>,
     has_sent: AtomicBool,
+    pub(crate) printout: Mutex<Printout>,
 }
 
 /// When a statement gives up.
@@ -50,7 +53,15 @@ impl Invocation {
             checked(value).map_err(|error| error.leading_to(error.sqlstate(), &format!("parameter ${number}")))
         };
         let parameters = parameters.into_iter().zip(1..).map(numbered).collect::<Result<_>>()?;
-        Ok(Self { sql, parameters, names, patience, sink: Box::new(sink), has_sent: false.into() })
+        Ok(Self {
+            sql,
+            parameters,
+            names,
+            patience,
+            sink: Box::new(sink),
+            has_sent: false.into(),
+            printout: Mutex::default(),
+        })
     }
 
     /// Whether rows have gone ahead, so that the statement cannot be run again unnoticed.

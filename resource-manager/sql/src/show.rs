@@ -1,20 +1,35 @@
 //! The catalog as tables: `SHOW TABLES`, `DESCRIBE` and their like.
 
+use std::sync::Arc;
+
 use unanim_proto::Value;
 
-use crate::catalog::{Column, Filler, Generation, Index, OnChange, Relation, Schema, Table, is_temporary};
+use crate::catalog::{
+    Column, Event, Filler, Generation, Index, OnChange, Relation, Routine, Schema, Table, Timing, Trigger, is_temporary,
+};
 use crate::functions::like;
+use crate::schema::{no_routine, no_trigger};
 use crate::{Database, Listing, Output, Result, SessionState};
 
 impl Database {
-    pub fn show(&self, session: &SessionState, listing: &Listing) -> Result<Output> {
+    pub async fn show(&self, session: &SessionState, listing: &Listing) -> Result<Output> {
         let schema = self.schema(session);
+        if let Listing::Routines | Listing::Triggers = listing {
+            // Each is compiled, to tell whether it is valid.
+            let listing = listing.clone();
+            return self.bind_elsewhere(move || Self::list(&schema, &listing)).await;
+        }
+        Self::list(&schema, listing)
+    }
+
+    fn list(schema: &Schema, listing: &Listing) -> Result<Output> {
         let mut relations: Vec<_> = schema.relations().collect();
         relations.sort_by_key(|relation| relation.name());
         Ok(match listing {
             Listing::Tables { like } => {
                 let mut rows = Vec::new();
-                for relation in relations.into_iter().filter(|it| !matches!(it, Relation::Sequence(_))) {
+                for relation in relations.into_iter().filter(|it| matches!(it, Relation::Table(_) | Relation::View(_)))
+                {
                     if like.as_ref().map_or(Ok(true), |pattern| like::matches(relation.name(), pattern, "\\"))? {
                         let kind = if is_temporary(relation.id()) { "temporary" } else { relation.kind() };
                         rows.push(vec![relation.name().into(), kind.into()]);
@@ -55,10 +70,59 @@ impl Database {
                 Output::table(&["name", "type", "nullable", "key", "default"], rows)
             }
             Listing::Constraints(name) => {
-                Output::table(&["name", "type", "definition"], constraints(&schema, schema.table(name)?))
+                Output::table(&["name", "type", "definition"], constraints(schema, schema.table(name)?))
+            }
+            Listing::Routines => {
+                let row = |it: &Arc<Routine>| {
+                    vec![Value::from(&it.name), it.kind.name().into(), problem(schema.program(it.id))]
+                };
+                Output::table(
+                    &["name", "type", "problem"],
+                    relations.into_iter().filter_map(Relation::as_routine).map(row),
+                )
+            }
+            Listing::Triggers => {
+                let rows =
+                    relations.iter().flat_map(|owner| owner.triggers().iter().map(|it| trigger(schema, owner, it)));
+                Output::table(&["name", "table", "timing", "events", "for_each", "enabled", "problem"], rows)
+            }
+            Listing::Source { name, is_trigger: true } => {
+                let (_, trigger) = schema.trigger(name).ok_or_else(|| no_trigger(name))?;
+                Output::table(&["source"], [vec![Value::from(&trigger.source)]])
+            }
+            Listing::Source { name, is_trigger: false } => {
+                let routine = schema.routine(name).ok_or_else(|| no_routine("routine", name))?;
+                Output::table(&["source"], [&routine.source].into_iter().chain(&routine.body).map(|it| vec![it.into()]))
             }
         })
     }
+}
+
+fn problem<T>(compiled: Result<T>) -> Value {
+    compiled.err().map(|error| error.message().to_owned()).into()
+}
+
+fn trigger(schema: &Schema, owner: &Relation, trigger: &Trigger) -> Vec<Value> {
+    let timing = match trigger.timing {
+        Timing::Before => "BEFORE",
+        Timing::After => "AFTER",
+        Timing::InsteadOf => "INSTEAD OF",
+    };
+    let event = |event: &Event| match owner.as_table() {
+        Some(table) if *event == Event::Update && !trigger.columns.is_empty() => {
+            format!("UPDATE OF {}", table.column_list(trigger.columns.iter().copied()))
+        }
+        _ => format!("{event:?}").to_uppercase(),
+    };
+    vec![
+        Value::from(&trigger.name),
+        owner.name().into(),
+        timing.into(),
+        trigger.events.iter().map(event).collect::<Vec<_>>().join(" OR ").into(),
+        if trigger.for_each_row { "ROW" } else { "STATEMENT" }.into(),
+        trigger.enabled.into(),
+        problem(schema.trigger_program(owner.id(), trigger)),
+    ]
 }
 
 fn column(table: &Table, position: usize, column: &Column) -> Vec<Value> {

@@ -139,7 +139,7 @@ impl Branches {
                 let transaction = self.database.engine().begin(options).map_err(|error| self.database.error(error))?;
                 entry.insert(Branch {
                     id: transaction.id(),
-                    state: State::Active(Work::new(transaction).into()),
+                    state: State::Active(Work::new(transaction, Default::default()).into()),
                     tenure,
                 });
                 Ok(())

@@ -2,12 +2,12 @@
 
 use unanim_engine::{Isolation, TransactionOptions};
 use unanim_proto::{Error, SqlState};
-use unanim_sql::{Control, Database, Modes};
+use unanim_sql::{Control, Database, Modes, TransactionState, no_savepoint};
 
 use super::Session;
 use crate::Result;
 use crate::variables::Completion;
-use crate::work::{Work, no_savepoint};
+use crate::work::Work;
 
 pub struct Local {
     pub work: Work,
@@ -48,7 +48,8 @@ impl Session {
     fn open(&mut self, modes: Modes) -> Result<()> {
         let options = self.take_options(modes)?;
         let database = &self.node.database;
-        let mut work = Work::new(database.engine().begin(options).map_err(|error| database.error(error))?);
+        let transaction = database.engine().begin(options).map_err(|error| database.error(error))?;
+        let mut work = Work::new(transaction, TransactionState::local(options));
         if modes.consistent_snapshot {
             work.take_snapshot(database)?;
         }

@@ -4,7 +4,7 @@ use std::collections::BTreeSet;
 
 use unanim_engine::{Lock, Locker, Mode, Object};
 use unanim_proto::{Error, SqlState};
-use unanim_sql::{Patience, Query, SchemaChange, SessionState, TableLock};
+use unanim_sql::{Confinement, LockedTables, Patience, Query, SchemaChange, SessionState, TableLock};
 
 use super::Session;
 use crate::Result;
@@ -12,7 +12,7 @@ use crate::Result;
 #[derive(Default)]
 pub struct SessionLocks {
     /// `LOCK TABLES`, which also confines the session to what it named.
-    tables: Option<(Locker, Vec<TableLock>)>,
+    tables: Option<((Locker, LockedTables), Vec<TableLock>)>,
     /// `FLUSH TABLES WITH READ LOCK`.
     against_writes: Option<Locker>,
     /// `LOCK INSTANCE FOR BACKUP`.
@@ -30,6 +30,11 @@ impl SessionLocks {
 
     pub fn restricts_statements(&self) -> bool {
         self.tables.is_some() || self.against_writes.is_some()
+    }
+
+    pub fn confinement(&self) -> Confinement {
+        let tables = self.tables.as_ref().map(|((_, tables), _)| tables.clone());
+        Confinement { tables, forbids_writes: self.against_writes.is_some() }
     }
 
     pub fn admit_query(&self, query: &Query) -> Result<()> {

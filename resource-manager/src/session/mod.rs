@@ -72,7 +72,7 @@ impl Session {
         self.variables != self.node.defaults
             || self.next != Modes::default()
             || !self.locks.is_empty()
-            || self.state.has_tables()
+            || self.state.has_content()
             || self.released
     }
 
@@ -99,6 +99,7 @@ impl Session {
             return result;
         }
         self.detach_finished_branch();
+        self.state.confinement = self.locks.confinement();
         let result = match statement {
             Statement::Control(Control::Xa(xa)) => self.xa(xa).await.map(|()| Output::default()),
             statement if self.branch.is_some() => self.in_branch(statement, invocation).await,
@@ -123,7 +124,11 @@ impl Session {
             return local.work.run(&node.database, Some(&mut self.state), query, invocation).await;
         }
         // `SELECT 1` is no transaction to spend `SET TRANSACTION` or a retry's age on.
-        let options = if query.uses().is_empty() { Default::default() } else { self.take_options(Modes::default())? };
+        let options = if query.uses().is_empty() && !query.has_routines() {
+            Default::default()
+        } else {
+            self.take_options(Modes::default())?
+        };
         let result = node.run_alone(&mut self.state, query, options, invocation).await;
         if result.as_ref().is_err_and(|error| error.sqlstate().ends_transaction()) {
             self.retry_began_at = options.began_at;

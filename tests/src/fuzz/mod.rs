@@ -1,6 +1,7 @@
 //! What must hold of our own parsers for any input. libFuzzer drives these from `fuzz/`, and so does a seeded test.
 
 mod log;
+mod routines;
 mod split;
 mod statements;
 mod values;
@@ -19,6 +20,7 @@ pub struct Target {
 }
 
 pub const LOG: Target = Target { check: log::check, samples: log::samples };
+pub const ROUTINES: Target = Target { check: routines::check, samples: routines::samples };
 pub const SPLIT: Target = Target { check: split::check, samples: split::samples };
 pub const STATEMENTS: Target = Target { check: statements::check, samples: statements::samples };
 pub const VALUES: Target = Target { check: values::check, samples: values::samples };
@@ -77,6 +79,11 @@ mod tests {
     #[test]
     fn log() {
         LOG.check_mutations(seeds(1_000));
+    }
+
+    #[test]
+    fn routines() {
+        ROUTINES.check_mutations(seeds(3_000));
     }
 
     #[test]

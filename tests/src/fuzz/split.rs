@@ -1,6 +1,6 @@
 //! The shell's splitting of a script into statements.
 
-use unanim_cli::Splitter;
+use unanim_cli::{Dialect, Splitter};
 
 pub fn samples() -> Vec<Vec<u8>> {
     let samples = [
@@ -9,14 +9,15 @@ pub fn samples() -> Vec<Vec<u8>> {
         "a $$;$x$;$$ b; $x$$$;$x$; $1 b$c$;",
         "a -- b;\r\nc /* d; /* e */ f; */ g; # h;\n i--1;",
         r#"a 'it\'s;' "\";" /*!50000 b */ /*M! c; */ /*+ d */ /*M e; */;"#,
+        "BEGIN a; -- b\n END;\n/\n/\r\nDECLARE c /* d */; BEGIN e; END; /\nf\n/\ng;",
     ];
     samples.map(Vec::from).into()
 }
 
 /// `None` stands for a statement that is refused.
 fn split(script: &[u8], is_mysql: bool) -> Vec<Option<String>> {
-    let mut splitter = Splitter::default();
-    let mut statements: Vec<_> = script.iter().filter_map(|&byte| splitter.push(byte, |_| is_mysql)).collect();
+    let (mut splitter, dialect) = (Splitter::default(), if is_mysql { Dialect::MySql } else { Dialect::Node });
+    let mut statements: Vec<_> = script.iter().filter_map(|&byte| splitter.push(byte, |_| dialect)).collect();
     statements.extend(splitter.finish());
     statements.into_iter().map(Result::ok).collect()
 }
@@ -24,7 +25,7 @@ fn split(script: &[u8], is_mysql: bool) -> Vec<Option<String>> {
 pub fn check(input: &[u8]) {
     for is_mysql in [false, true] {
         let statements = split(input, is_mysql);
-        assert!(statements.len() <= input.split(|&byte| byte == b';').count());
+        assert!(statements.len() <= input.split(|&byte| byte == b';' || byte == b'/').count());
         assert!(statements.iter().flatten().all(|it| !it.is_empty() && it.trim_ascii() == it), "{statements:?}");
     }
 

@@ -1,8 +1,8 @@
 //! The SQL that we parse ourselves: transaction control, XA, locks, variables, DDL, and our additions to queries.
 
 use unanim_proto::SqlState;
-use unanim_sql::Control;
 use unanim_sql::for_fuzzing::{Parsed, parse};
+use unanim_sql::{Control, is_procedural};
 
 const SAMPLES: &str = "\
     START TRANSACTION ISOLATION LEVEL SNAPSHOT, READ ONLY, WITH CONSISTENT SNAPSHOT
@@ -42,6 +42,7 @@ fn verdict(sql: &str) -> Result<&'static str, SqlState> {
         Parsed::LockTable { .. } => "lock",
         Parsed::Ddl(_) => "definition",
         Parsed::Control(_) => "control",
+        Parsed::Block(_) => "block",
     })
 }
 
@@ -50,7 +51,8 @@ pub fn check(input: &[u8]) {
     let found = verdict(&sql);
     // The shell and the node must agree on what ends a transaction.
     assert_eq!(matches!(Control::parse(&sql), Ok(Some(_))), found == Ok("control"));
-    if found.is_ok() {
+    // The source of a routine is read later, which is for the target `routines`.
+    if found.is_ok() && !matches!(parse(&sql, &[]), Ok(Parsed::Block(_))) && !is_procedural(&sql) {
         assert_eq!(verdict(&format!("/* a */ {sql}\n;")), found);
         assert!(verdict(&format!("{sql}\n)")).is_err(), "the end of the statement was not looked at");
     }

@@ -7,4 +7,5 @@ macro_rules! scenarios {
     )*};
 }
 
-scenarios!(commit, global, indexes, isolation, locking, recovery, schema, sessions, sql, xa);
+scenarios!(commit, global, indexes, isolation, locking, recovery, routines, schema, sessions, sql, xa);
+scenarios!(autonomy, blocks, cursors, subprograms, triggers);

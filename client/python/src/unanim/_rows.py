@@ -31,6 +31,8 @@ class Rows(list[Row]):
     """The names of the columns, also if there is no row."""
     affected: int | None = None
     """How many rows an INSERT, UPDATE, DELETE or MERGE matched."""
+    output: tuple[str, ...] = ()
+    """The lines that a node's routines wrote with `DBMS_OUTPUT`."""
 
 
 def each_row(parts: Iterable[common.StatementResult]) -> Iterator[Row]:
@@ -49,4 +51,5 @@ def collect(parts: Iterable[common.StatementResult]) -> Rows:
     rows = Rows(each_row(whole))
     rows.columns = tuple(whole[0].columns)
     rows.affected = whole[-1].affected if whole[-1].HasField("affected") else None
+    rows.output = tuple(whole[-1].output)
     return rows

@@ -28,7 +28,7 @@ impl<'a> Rows<'a> {
         if self.bytes >= PART_BYTES {
             self.bytes = 0;
             let (columns, rows) = (self.result.columns.clone(), mem::take(&mut self.result.rows));
-            self.parts.send(v1::StatementResult { columns, rows, affected: None }).await?;
+            self.parts.send(v1::StatementResult { columns, rows, ..Default::default() }).await?;
         }
         Ok(())
     }

@@ -29,7 +29,8 @@ impl Locks {
             if let Some(waits) = self.cycle_through(session) {
                 let yields = |owner| self.standing(owner) == Standing::Yielding;
                 let victim = waits.iter().map(|edge| edge.waiter).max_by_key(|&it| (yields(it), self.youth(it)))?;
-                if policy != DeadlockPolicy::Timeout || yields(victim) {
+                // A cycle of one wait is an autonomous transaction behind its own caller.
+                if policy != DeadlockPolicy::Timeout || yields(victim) || waits.len() == 1 {
                     return Some((victim, Error::Deadlock { policy: DeadlockPolicy::Detect, waits }));
                 }
             }

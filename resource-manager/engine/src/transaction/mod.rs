@@ -14,12 +14,13 @@ use unanim_host::Timestamp;
 
 pub use self::finish::{Prepared, ReadVoter};
 pub use self::read::{Purpose, Row, Scan};
-pub use self::write::Savepoint;
+pub use self::write::{Savepoint, Suspended};
 use crate::locks::{Holder, Standing};
 use crate::shared::Shared;
 use crate::state::{Open, State};
 use crate::{
-    Error, Isolation, KeyMode, Keys, Lock, Mode, Object, OwnerId, TableId, TransactionOptions, UNGUARDED, Wait,
+    Error, Isolation, KeyMode, Keys, Lock, Mode, Object, OwnerId, SessionId, TableId, TransactionOptions, UNGUARDED,
+    Wait,
 };
 
 /// Dropping it rolls it back.
@@ -28,6 +29,7 @@ use crate::{
 pub struct Transaction {
     shared: Arc<Shared>,
     id: OwnerId,
+    session: SessionId,
     isolation: Isolation,
     read_only: bool,
     began_at: Timestamp,
@@ -66,6 +68,7 @@ impl Transaction {
         Ok(Self {
             shared,
             id,
+            session: holder.session,
             isolation,
             read_only,
             began_at,
@@ -81,6 +84,10 @@ impl Transaction {
 
     pub fn id(&self) -> OwnerId {
         self.id
+    }
+
+    pub fn session(&self) -> SessionId {
+        self.session
     }
 
     /// Pass it to a retry, which then cannot lose deadlocks for ever.
@@ -117,6 +124,11 @@ impl Transaction {
     fn abort(&self, state: &mut State, why: Error) -> Error {
         state.abort(self.id, why.clone());
         why
+    }
+
+    /// Rolls back for a reason of the caller's, which every later call then gets.
+    pub fn abandon(&mut self, why: Error) -> Error {
+        self.abort(&mut self.shared.state.lock(), why)
     }
 
     /// Locks a table until the transaction ends. A mode that lets it write also locks the instance for that.

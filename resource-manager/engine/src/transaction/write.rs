@@ -4,6 +4,7 @@ use std::collections::BTreeSet;
 use std::time::Duration;
 
 use bytes::Bytes;
+use unanim_host::Timestamp;
 
 use super::read::LATEST;
 use super::{Purpose, Row, Transaction};
@@ -16,8 +17,15 @@ use crate::{Error, Isolation, KeyMode, Keys, Mode, TableId, Technique, Wait};
 const SPILL_BYTES_MIN: usize = 16 << 10;
 
 /// A point to roll back to. Locks taken since then stay.
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 pub struct Savepoint(u64);
+
+/// A statement that has stood aside for others. The default stands for none at all.
+#[derive(Default)]
+pub struct Suspended {
+    snapshot: Option<Timestamp>,
+    outer: Option<Timestamp>,
+}
 
 impl Transaction {
     /// Adds rows. If a key is taken, it stops there and returns that row's index.
@@ -117,6 +125,27 @@ impl Transaction {
             state.request_work(self.id, StoreWork::Store { evict: false });
         }
         self.shared.settle(self.id).await
+    }
+
+    /// Lets statements run within the present one, as a trigger's do. Under read committed each gets its own snapshot.
+    pub fn suspend_statement(&mut self) -> Result<Suspended, Error> {
+        if self.isolation != Isolation::ReadCommitted {
+            return Ok(Suspended::default());
+        }
+        let mut state = self.state()?;
+        let open = state.transaction(self.id);
+        let suspended = Suspended { snapshot: open.snapshot.take(), outer: open.suspended };
+        open.suspended = suspended.outer.or(suspended.snapshot);
+        Ok(suspended)
+    }
+
+    pub fn resume_statement(&mut self, Suspended { snapshot, outer }: Suspended) {
+        if self.isolation == Isolation::ReadCommitted
+            && let Ok(mut state) = self.state()
+        {
+            let open = state.transaction(self.id);
+            (open.snapshot, open.suspended) = (snapshot, outer);
+        }
     }
 
     pub fn savepoint(&self) -> Savepoint {

@@ -17,6 +17,7 @@ use crate::functions::Function;
 use crate::functions::aggregate::Aggregate;
 use crate::parse::{self, name_of, simple_name};
 use crate::plan::Call;
+use crate::request::Role;
 use crate::value::Type;
 use crate::value::arithmetic::Arithmetic;
 use crate::{Result, unsupported};
@@ -29,7 +30,8 @@ const ELSEWHERE: &str = "acos array asin atan bit_ cbrt convert corr covar crc32
 
 impl Binder<'_> {
     pub(super) fn function(&mut self, function: &ast::Function) -> Result<Typed> {
-        let name = simple_name(&function.name)?;
+        let path: Vec<_> = function.name.0.iter().filter_map(|it| it.as_ident()).map(name_of).collect();
+        let name = path.last().cloned().unwrap_or_default();
         if function.over.is_some() {
             return Err(unsupported(format_args!("OVER, as in the window function {name},")));
         }
@@ -44,12 +46,19 @@ impl Binder<'_> {
             FunctionArguments::List(list) => list,
             FunctionArguments::Subquery(_) => return Err(unsupported(format_args!("{name} of a query"))),
         };
-        if let Some(aggregate) = Aggregate::named(&name) {
+        let is_qualified = simple_name(&function.name).is_err();
+        if let Some(aggregate) = Aggregate::named(&name).filter(|_| !is_qualified) {
             return self.aggregate(aggregate, &name, function, list);
         }
         let has_extras = list.duplicate_treatment.is_some() || !list.clauses.is_empty();
         if has_extras || function.filter.is_some() || !function.within_group.is_empty() {
             return Err(unsupported(format_args!("{name} as an aggregate")));
+        }
+        if let Some(value) = self.stored_call(&path, &list.args)? {
+            return Ok(value);
+        }
+        if is_qualified {
+            return Err(Error::new(SqlState::UNDEFINED_OPERATOR, format!("there is no function {}", function.name)));
         }
         match (&*name, &plain_arguments(&list.args)?[..]) {
             ("nextval" | "currval" | "setval", [sequence, rest @ ..]) => {
@@ -149,21 +158,26 @@ impl Binder<'_> {
             }
             ("locate", 2) => self.call("strpos", vec![args.remove(1), args.remove(0)]),
             ("age", 1) => self.call("age", vec![now(Ambient::TransactionTime).cast(Type::Date)?, args.remove(0)]),
-            ("octet_length", 1) => plain_call(name, vec![args.remove(0).padded()]),
+            ("octet_length", 1) => plain_call(name, vec![args.remove(0).padded()], false),
             ("concat", 1..) => self.call("concat_ws", [vec![constant("", Type::Text)], args].concat()),
             ("concat_ws", 2..) => {
                 let separator = args.remove(0).stored_as(Type::Text, "the separator")?;
                 let args: Vec<_> = [separator].into_iter().chain(args.into_iter().map(|it| it.padded().expr)).collect();
                 Ok(Typed::new(Op::Call(ById(function_named(name)?), Type::Text), args, Type::Text))
             }
+            // Oracle's, which passes over NULL.
+            ("||", 2) if self.role == Role::Procedural && args.iter().all(|it| it.kind != Type::Bytes) => {
+                self.call("concat", args.into_iter().map(|it| it.cast(Type::Text)).collect::<Result<_>>()?)
+            }
             // Text joins with anything.
             ("||", 2)
                 if args.iter().all(|it| it.kind != Type::Bytes)
                     && args.iter().any(|it| it.kind.settled().is_text()) =>
             {
-                plain_call(name, args.into_iter().map(|it| it.cast(Type::Text)).collect::<Result<_>>()?)
+                plain_call(name, args.into_iter().map(|it| it.cast(Type::Text)).collect::<Result<_>>()?, false)
             }
-            _ => plain_call(name, args),
+            // A routine keeps its counts in NUMBER variables.
+            _ => plain_call(name, args, self.role != Role::Client),
         }
     }
 
@@ -275,9 +289,9 @@ fn function_named(name: &str) -> Result<&'static Function> {
     })
 }
 
-fn plain_call(name: &str, args: Vec<Typed>) -> Result<Typed> {
+fn plain_call(name: &str, args: Vec<Typed>, narrows: bool) -> Result<Typed> {
     let (function, given) = (function_named(name)?, args.iter().map(|it| it.kind).collect::<Vec<_>>());
-    let (wanted, kind) = function.signature(&given).ok_or_else(|| no_operator(name, &given))?;
+    let (wanted, kind) = function.signature(&given, narrows).ok_or_else(|| no_operator(name, &given))?;
     let args = args.into_iter().zip(wanted).map(|(arg, &kind)| arg.to(kind)).collect::<Result<Vec<_>>>()?;
     Ok(Typed::new(Op::Call(ById(function), kind), args, kind))
 }

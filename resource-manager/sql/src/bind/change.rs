@@ -11,15 +11,16 @@ use super::from::From;
 use super::insert::{always_generated, is_default};
 use super::target::Target;
 use super::{Binder, Bound, refuse, syntax};
-use crate::catalog::{Filler, Generation, Relation, Table};
+use crate::catalog::{Event, Filler, Generation, Relation, Table, Timing, Trigger};
 use crate::expr::Expr;
-
-use crate::plan::{Clause, Conflict, Effect, JoinKind, Locking, Logical, Node, Paging, Repeats, Write};
+use crate::plan::{Clause, Conflict, Effect, JoinKind, Locking, Logical, Node, Operator, Paging, Repeats, Write};
+use crate::request::Role;
 use crate::{Result, unsupported};
 
 impl Target {
     fn as_from(&self) -> From {
-        From { logical: Logical::Scan(self.source.clone()), columns: self.columns.clone(), sources: Vec::new() }
+        let logical = self.instead.clone().unwrap_or_else(|| Logical::Scan(self.source.clone()));
+        From { logical, columns: self.columns.clone(), sources: Vec::new() }
     }
 }
 
@@ -70,6 +71,10 @@ impl Binder<'_> {
             "JOIN after the table that is written, in place of FROM or USING,",
         )])?;
         let (mut target, limit) = (self.target_factor(&search.table.relation)?, self.count(search.limit)?);
+        if self.role == Role::CurrentOf {
+            refuse(&[(target.instead.is_some(), "WHERE CURRENT OF for a view with an INSTEAD OF trigger")])?;
+            Arc::make_mut(&mut target.source).current = self.parameters.len().checked_sub(1);
+        }
         let mut from = target.as_from();
         if let Some(others) = self.from(search.others, &[])? {
             from = self.join(from, JoinKind::Inner, others, &JoinConstraint::None)?;
@@ -186,7 +191,7 @@ impl Binder<'_> {
     /// `recheck` is present if the input finds rows of the table.
     pub(super) fn write(
         &mut self,
-        Target { source, columns, .. }: Target,
+        Target { source, columns, instead, .. }: Target,
         input: &Logical,
         recheck: Option<Vec<Expr>>,
         clauses: Vec<Clause>,
@@ -195,38 +200,48 @@ impl Binder<'_> {
     ) -> Result<Write> {
         let table = source.table.clone();
         let (returning, _) = self.within(columns, |binder| binder.fields(returning.unwrap_or_default()))?;
-        let input = self.plan(input);
+        let is_read_once = self.uses.iter().filter(|it| it.relation.id() == table.id).count() == 1;
         let effects = || clauses.iter().chain(conflict.iter().map(|it| &it.clause)).map(|clause| &clause.effect);
         let assigns = |position| {
             effects().any(|it| matches!(it, Effect::Update(set) if set.iter().any(|(it, _)| *it == position)))
         };
+        let has = |event| effects().any(|it| it.event() == Some(event));
+        // A trigger before the row may assign anything.
+        let is_open = has(Event::Update)
+            && table
+                .triggers
+                .iter()
+                .any(|it| it.awaits(Event::Update) && it.timing == Timing::Before && it.for_each_row);
+        let changes = |columns: &[usize]| is_open || columns.iter().copied().any(assigns);
+        self.depend_on_foreign_keys(&table, &|columns| has(Event::Insert) || changes(columns), &|columns| {
+            has(Event::Delete) || changes(columns)
+        })?;
+        let awaits = |it: &Arc<Trigger>| effects().filter_map(Effect::event).any(|event| it.awaits(event));
+        self.has_triggers |= table.triggers.iter().any(awaits);
+
+        // Routines may change any table, so the rows to write are all found before the first runs.
+        let has_routines = self.has_triggers || !self.calls.is_empty();
+        let input = if has_routines { self.plan(&input.clone().then(Operator::Materialize)) } else { self.plan(input) };
+        let moves_keys = table.unique_indexes().any(|it| it.positions().any(assigns));
         let streams = match (&recheck, &input.node) {
             (None, _) => true,
-            (_, Node::Scan(access)) => {
-                let is_read_once = self.uses.iter().filter(|it| it.relation.id() == table.id).count() == 1;
-                access.secondary.is_none()
-                    && is_read_once
-                    && !table.unique_indexes().any(|it| it.positions().any(assigns))
-            }
+            (_, Node::Scan(access)) => access.secondary.is_none() && is_read_once && !moves_keys,
             _ => false,
         };
-        let (inserts, deletes) =
-            (effects().any(|it| matches!(it, Effect::Insert(_))), effects().any(|it| matches!(it, Effect::Delete)));
-        self.depend_on_foreign_keys(&table, &|columns| inserts || columns.iter().copied().any(assigns), &|columns| {
-            deletes || columns.iter().copied().any(assigns)
-        })?;
-        let target = recheck.map(|recheck| Locking { sources: vec![source.clone()], recheck, is_of_one_table: false });
+        let locking = |recheck| Locking { sources: vec![source.clone()], recheck, is_of_one_table: false };
         Ok(Write {
             table,
             first: source.first,
             input,
-            target,
+            target: recheck.filter(|_| instead.is_none()).map(locking),
             clauses,
             conflict,
             repeats: Repeats::Allow,
             limit: None,
             returning,
             streams,
+            is_stepwise: has_routines && !moves_keys,
+            is_instead: instead.is_some(),
         })
     }
 
@@ -251,6 +266,7 @@ impl Binder<'_> {
                 if is_cascade || removes(&key.parent_columns) {
                     let writes = key.on_delete.writes() || key.on_update.writes();
                     self.depend(Relation::Table(child.clone()), if writes { Purpose::Write } else { Purpose::Read });
+                    self.has_triggers |= writes && child.triggers.iter().any(|it| it.enabled);
                     if writes && !written[1..].iter().any(|it| it.id == child.id) {
                         written.push(child.clone());
                     }

@@ -95,6 +95,9 @@ impl Binder<'_> {
         if let Some(column) = self.column(table.as_deref(), &name)? {
             return Ok(column);
         }
+        if let Some(value) = self.variable_or_call(table.as_deref(), &name)? {
+            return Ok(value);
+        }
         match (table, &*name) {
             (None, "sysdate" | "systimestamp") if is_word => self.call(&name, Vec::new()),
             (None, "rownum" | "rowid") if is_word => Err(unsupported(name.to_uppercase())),

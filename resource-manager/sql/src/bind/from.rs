@@ -249,7 +249,7 @@ impl Binder<'_> {
                 bound.fields.iter_mut().zip(names).for_each(|(field, (name, _))| field.name = name);
                 Ok(From::of(bound, Some(alias)))
             }
-            Relation::Sequence(_) => Err(relation.is_not_a("table")),
+            Relation::Sequence(_) | Relation::Routine(_) => Err(relation.is_not_a("table")),
         }
     }
 
@@ -269,7 +269,7 @@ impl Binder<'_> {
             let hidden = self.register(String::new())?;
             self.registers[hidden].is_read = purpose != Purpose::Read;
         }
-        Ok(Arc::new(Source { table: table.clone(), alias: alias.to_owned(), first, purpose, wait }))
+        Ok(Arc::new(Source { table: table.clone(), alias: alias.to_owned(), first, purpose, wait, current: None }))
     }
 
     /// Binds a view's query, which sees nothing of the statement around it.

@@ -76,7 +76,8 @@ impl Binder<'_> {
         }
         let clause = Clause { matched: false, condition: None, effect: self.new_row(new, given)? };
         let input = Logical::Scan(source.clone());
-        let target = self.table_target(new, &new.name, &Vec::new())?;
+        let untriggered = Arc::new(Table { triggers: Vec::new(), ..Table::clone(new) });
+        let target = self.table_target(&untriggered, &new.name, &Vec::new())?;
         self.depend(Relation::Table(new.clone()), Purpose::Write);
         let write = self.write(target, &input, None, vec![clause], None, None)?;
         Ok(self.finish(Action::Write(Box::new(write))))
@@ -161,8 +162,9 @@ impl Binder<'_> {
             },
             Some(Filler::Expression { text, .. }) => {
                 let scopes = mem::replace(&mut self.scopes, vec![Scope::default()]);
+                self.hides_routines = true;
                 let value = self.expr(&parse::expression(text)?)?;
-                self.scopes = scopes;
+                (self.scopes, self.hides_routines) = (scopes, false);
                 value
             }
         };

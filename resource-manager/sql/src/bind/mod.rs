@@ -8,8 +8,10 @@ mod coerce;
 mod expr;
 mod from;
 mod insert;
+mod instead;
 mod literal;
 mod query;
+mod routine;
 mod scope;
 mod select;
 mod subquery;
@@ -28,10 +30,11 @@ pub use self::coerce::Typed;
 
 use self::scope::Scope;
 use self::with::Cte;
-use crate::catalog::{Check, Relation, Schema, Table, View, ViewSource};
+use crate::catalog::{Check, Event, Relation, Schema, Table, View, ViewSource};
 use crate::expr::{Expr, Register};
 use crate::parse::{self, Tree, too_deep};
 use crate::plan::{Action, Field, Logical, Origin, Plan, Planner, Query, Subquery, Use, WaitClause};
+use crate::request::Role;
 use crate::value::Type;
 use crate::{Result, unsupported};
 
@@ -52,6 +55,10 @@ impl Budget {
     /// What is quick enough to plan on the async runtime.
     pub const SMALL: Self = Self { nodes: 2_000, joins: 3 };
 
+    pub fn is_small(self) -> bool {
+        self.nodes == Self::SMALL.nodes
+    }
+
     pub fn for_length(bytes: usize) -> Self {
         Self { nodes: 500_000 + bytes, joins: 1_000 }
     }
@@ -60,6 +67,11 @@ impl Budget {
 pub struct Binder<'a> {
     schema: &'a Schema,
     parameters: &'a [Type],
+    role: Role,
+    /// In a routine's static SQL, the variable that each parameter stands for.
+    variables: &'a [String],
+    /// What the statement does to its table, unless it is MERGE.
+    event: Option<Event>,
     /// From `FOR UPDATE WAIT n`.
     wait: Option<Duration>,
     budget: Budget,
@@ -85,6 +97,11 @@ pub struct Binder<'a> {
     named: Vec<(Relation, Vec<Register>)>,
     subqueries: Vec<Arc<Subquery>>,
     rests_on_estimates: Cell<bool>,
+    /// Set while a default is bound, which keeps its meaning whatever functions are created.
+    hides_routines: bool,
+    has_triggers: bool,
+    calls: Vec<TableId>,
+    locked: Vec<TableId>,
 }
 
 /// The name and the type of a column.
@@ -101,6 +118,9 @@ impl<'a> Binder<'a> {
         Self {
             schema,
             parameters,
+            role: Role::Client,
+            variables: &[],
+            event: None,
             wait: None,
             budget,
             spent: 0,
@@ -117,6 +137,10 @@ impl<'a> Binder<'a> {
             named: Vec::new(),
             subqueries: Vec::new(),
             rests_on_estimates: Cell::new(false),
+            hides_routines: false,
+            has_triggers: false,
+            calls: Vec::new(),
+            locked: Vec::new(),
         }
     }
 
@@ -133,6 +157,12 @@ impl<'a> Binder<'a> {
     }
 
     fn action(&mut self, statement: &ast::Statement) -> Result<Action> {
+        self.event = match statement {
+            ast::Statement::Insert(_) => Some(Event::Insert),
+            ast::Statement::Update(_) => Some(Event::Update),
+            ast::Statement::Delete(_) => Some(Event::Delete),
+            _ => None,
+        };
         let write = match statement {
             ast::Statement::Query(query) => {
                 if let ast::SetExpr::Insert(write)
@@ -168,6 +198,11 @@ impl<'a> Binder<'a> {
         let tables = self.uses.iter().filter_map(|it| it.relation.as_table()).filter(|_| self.rests_on_estimates.get());
         let estimated = tables.map(|table| (table.clone(), table.statistics.summary().generation)).collect();
         Query {
+            has_routines: self.has_triggers || !self.calls.is_empty() || matches!(action, Action::Block(_)),
+            calls: self.calls,
+            versions: self.schema.versions(),
+            routines_version: self.schema.shared.routines_version,
+            locked: self.locked,
             action,
             explain: None,
             uses: self.uses,
@@ -185,6 +220,7 @@ impl<'a> Binder<'a> {
         (0..table.columns.len()).try_for_each(|_| self.register(String::new()).map(drop))?;
         self.scopes = vec![Scope::of(self.visible_columns(table, &table.name, 0, &check.columns))];
         let condition = self.condition(&parse::expression(&check.text)?, "CHECK")?;
+        refuse(&[(!self.calls.is_empty(), "a stored function in CHECK")])?;
         if !self.subqueries.is_empty() || self.volatile_calls > 0 || !self.uses.is_empty() {
             return Err(unsupported("a subquery, a sequence or a volatile function in CHECK"));
         }
@@ -194,9 +230,10 @@ impl<'a> Binder<'a> {
     /// Makes sure that a default suits its column, and returns the sequences that it draws from.
     pub fn default_sequences(mut self, text: &str, column: &crate::catalog::Column) -> Result<Vec<TableId>> {
         let default = self.expr(&parse::expression(text)?)?;
-        if !self.subqueries.is_empty() {
-            return Err(unsupported("a subquery in DEFAULT"));
-        }
+        refuse(&[
+            (!self.subqueries.is_empty(), "a subquery in DEFAULT"),
+            (!self.calls.is_empty(), "a stored function in DEFAULT"),
+        ])?;
         self.assign(default, column)?;
         Ok(self.uses.iter().map(|it| it.relation.id()).collect())
     }

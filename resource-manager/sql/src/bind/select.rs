@@ -7,10 +7,12 @@ use unanim_proto::{Error, SqlState};
 use super::from::From;
 use super::query::Tail;
 use super::scope::{Visible, find, no_table};
-use super::{Binder, Bound, refuse, syntax};
+use super::{Binder, Bound, QUERY_DEPTH, refuse, syntax};
 use crate::expr::{Expr, Op, Register};
 use crate::parse::{name_of, simple_name, types};
 use crate::plan::{Field, Grouping, Locking, Logical, Operator, Paging, SortKey, Source};
+use crate::request::Role;
+use crate::value::Type;
 use crate::{Result, unsupported};
 
 const FIELDS_MAX: usize = 2_000;
@@ -64,14 +66,20 @@ impl Binder<'_> {
                 binder.group_keys(select, &results.fields, |it| calls.iter().any(|(register, _)| *register == it))?;
             Ok((conditions, results, keys, calls))
         })?;
+        let is_grouped = !keys.is_empty() || !calls.is_empty() || select.having.is_some();
+        let is_distinct = select.distinct == Some(ast::Distinct::Distinct);
+        if self.role == Role::Cursor && self.depth == QUERY_DEPTH && !is_grouped && !is_distinct {
+            for source in &locked {
+                self.locked.push(source.table.primary.storage);
+                results.fields.push(Field { name: String::new(), kind: Type::Bytes, value: self.read(source.key()) });
+            }
+        }
         let mut lock = (!locked.is_empty()).then(|| {
             let recheck = [logical.join_conditions(), conditions.clone()].concat();
             Operator::Lock(Locking { sources: locked, recheck, is_of_one_table: logical.width() == 1 })
         });
         let mut logical = logical.filter(conditions);
 
-        let is_grouped = !keys.is_empty() || !calls.is_empty() || select.having.is_some();
-        let is_distinct = select.distinct == Some(ast::Distinct::Distinct);
         if let Some(lock) = lock.take_if(|_| is_grouped || is_distinct) {
             logical = logical.then(lock);
         }

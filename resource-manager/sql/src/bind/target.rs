@@ -12,7 +12,7 @@ use super::{Binder, refuse, syntax};
 use crate::catalog::{Names, Relation, Table, View};
 use crate::expr::Expr;
 use crate::parse::name_of;
-use crate::plan::{Source, Use, WaitClause};
+use crate::plan::{Logical, Source, Use, WaitClause};
 use crate::{Result, unsupported};
 
 #[derive(Clone)]
@@ -22,6 +22,8 @@ pub struct Target {
     pub columns: Vec<Visible>,
     /// If it is named through views, the conditions of those.
     pub through_view: Option<Vec<Expr>>,
+    /// If it is a view whose triggers do the work, its rows.
+    pub instead: Option<Logical>,
 }
 
 impl Target {
@@ -78,14 +80,20 @@ impl Binder<'_> {
         });
         match &relation {
             Relation::Table(table) => self.table_target(table, &alias, &names),
+            Relation::View(view) if self.has_instead_trigger(view) => self.instead_target(view, &alias, &names),
             Relation::View(view) => self.inside(view, |binder, query| binder.view_target(view, query, &alias, names)),
-            Relation::Sequence(_) => Err(relation.is_not_a("table")),
+            Relation::Sequence(_) | Relation::Routine(_) => Err(relation.is_not_a("table")),
         }
     }
 
     pub(super) fn table_target(&mut self, table: &Arc<Table>, alias: &str, names: &Names) -> Result<Target> {
         let source = self.source(table, alias, Purpose::Write, WaitClause::None)?;
-        Ok(Target { columns: self.visible_columns(table, alias, source.first, names), source, through_view: None })
+        Ok(Target {
+            columns: self.visible_columns(table, alias, source.first, names),
+            source,
+            through_view: None,
+            instead: None,
+        })
     }
 
     /// Each row of the view must be one row of one table.
@@ -100,7 +108,7 @@ impl Binder<'_> {
             is_whole && is_ungrouped && is_of_one && select.having.is_none() && select.distinct.is_none()
         };
         let select = query.body.as_select().filter(is_plain).ok_or_else(too_complex)?;
-        let Target { source, columns, through_view } = self.target_factor(&select.from[0].relation)?;
+        let Target { source, columns, through_view, instead } = self.target_factor(&select.from[0].relation)?;
         let bound = self.within(columns, |binder| {
             Ok((binder.conditions(select.selection.as_ref(), "WHERE")?, binder.fields(&select.projection)?))
         });
@@ -108,6 +116,6 @@ impl Binder<'_> {
             bound.map_err(|error| if error.sqlstate() == SqlState::GROUPING { too_complex() } else { error })?;
         let renamed = fields.into_iter().zip(names).map(|(field, (name, _))| crate::plan::Field { name, ..field });
         let through_view = Some([through_view.unwrap_or_default(), conditions].concat());
-        Ok(Target { source, columns: Visible::all_of(Some(alias), renamed), through_view })
+        Ok(Target { source, columns: Visible::all_of(Some(alias), renamed), through_view, instead })
     }
 }

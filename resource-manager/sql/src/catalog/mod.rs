@@ -1,24 +1,28 @@
-//! The tables, views and sequences that exist.
+//! The tables, views, sequences and routines that exist.
 //!
 //! The engine's table 0 maps each one's id to its definition, as JSON. In memory a definition never changes: DDL makes
 //! a new catalog, and puts it in place while it holds the exclusive lock of each relation that differs. So a plan is
 //! current if, once it has locked its relations, the catalog still has the very ones that it was made from.
 
+mod routine;
 mod sequence;
 mod statistics;
 mod table;
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering};
 
 use serde::{Deserialize, Serialize};
 use unanim_engine::{TableId, UNGUARDED};
 use unanim_proto::{Error, SqlState};
 
+pub use self::routine::{Event, Routine, RoutineKind, Timing, Trigger};
 pub use self::sequence::{COUNTERS, Sequence, forget_counter};
 pub use self::statistics::Statistics;
 pub use self::table::{Check, Column, Filler, ForeignKey, Generation, Index, KeyColumn, OnChange, Table};
 use crate::Result;
+use crate::routines::Library;
 
 pub const CATALOG: TableId = 0;
 
@@ -33,6 +37,8 @@ pub struct View {
     pub columns: Vec<(String, crate::value::Type)>,
     pub query: String,
     pub sources: Vec<ViewSource>,
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub triggers: Vec<Arc<Trigger>>,
 }
 
 /// A relation that a view's query names.
@@ -50,6 +56,7 @@ pub enum Relation {
     Table(Arc<Table>),
     View(Arc<View>),
     Sequence(Arc<Sequence>),
+    Routine(Arc<Routine>),
 }
 
 impl Relation {
@@ -58,6 +65,7 @@ impl Relation {
             Self::Table(table) => table.id,
             Self::View(view) => view.id,
             Self::Sequence(sequence) => sequence.id,
+            Self::Routine(routine) => routine.id,
         }
     }
 
@@ -66,6 +74,7 @@ impl Relation {
             Self::Table(table) => &table.name,
             Self::View(view) => &view.name,
             Self::Sequence(sequence) => &sequence.name,
+            Self::Routine(routine) => &routine.name,
         }
     }
 
@@ -74,6 +83,7 @@ impl Relation {
             Self::Table(_) => "table",
             Self::View(_) => "view",
             Self::Sequence(_) => "sequence",
+            Self::Routine(routine) => routine.kind.name(),
         }
     }
 
@@ -82,6 +92,7 @@ impl Relation {
             (Self::Table(a), Self::Table(b)) => Arc::ptr_eq(a, b),
             (Self::View(a), Self::View(b)) => Arc::ptr_eq(a, b),
             (Self::Sequence(a), Self::Sequence(b)) => Arc::ptr_eq(a, b),
+            (Self::Routine(a), Self::Routine(b)) => Arc::ptr_eq(a, b),
             _ => false,
         }
     }
@@ -90,12 +101,24 @@ impl Relation {
         if let Self::Table(table) = self { Some(table) } else { None }
     }
 
+    pub fn as_routine(&self) -> Option<&Arc<Routine>> {
+        if let Self::Routine(routine) = self { Some(routine) } else { None }
+    }
+
+    pub fn triggers(&self) -> &[Arc<Trigger>] {
+        match self {
+            Self::Table(table) => &table.triggers,
+            Self::View(view) => &view.triggers,
+            Self::Sequence(_) | Self::Routine(_) => &[],
+        }
+    }
+
     /// Its columns as they are now.
     pub fn names(&self) -> Names {
         match self {
             Self::Table(table) => table.live_columns().map(|(position, it)| (it.name.clone(), position)).collect(),
             Self::View(view) => view.columns.iter().map(|(name, _)| name.clone()).zip(0..).collect(),
-            Self::Sequence(_) => Vec::new(),
+            Self::Sequence(_) | Self::Routine(_) => Vec::new(),
         }
     }
 
@@ -113,17 +136,35 @@ pub fn is_temporary(id: TableId) -> bool {
 pub struct Catalog {
     relations: BTreeMap<TableId, Relation>,
     ids: BTreeMap<String, TableId>,
+    /// No other catalog has this number, unless it has the same content.
+    pub version: u64,
+    /// The version in which a routine last came or went. One may hide a function that a plan has built in.
+    pub routines_version: u64,
+    /// The routines as they were compiled for this version.
+    library: Arc<Library>,
 }
 
 impl Catalog {
     pub fn put(&mut self, relation: Relation) {
         self.remove(relation.id());
+        self.note_change(&relation);
         self.ids.insert(relation.name().to_owned(), relation.id());
         self.relations.insert(relation.id(), relation);
     }
 
     pub fn remove(&mut self, id: TableId) {
-        self.relations.remove(&id).map(|relation| self.ids.remove(relation.name()));
+        if let Some(relation) = self.relations.remove(&id) {
+            self.ids.remove(relation.name());
+            self.note_change(&relation);
+        }
+    }
+
+    fn note_change(&mut self, relation: &Relation) {
+        static VERSIONS: AtomicU64 = AtomicU64::new(1);
+        (self.version, self.library) = (VERSIONS.fetch_add(1, Ordering::Relaxed), Arc::default());
+        if relation.as_routine().is_some() {
+            self.routines_version = self.version;
+        }
     }
 
     pub fn find(&self, name: &str) -> Option<&Relation> {
@@ -181,6 +222,24 @@ impl Schema {
     pub fn children(&self, parent: TableId) -> impl Iterator<Item = (&Arc<Table>, &ForeignKey)> {
         let keys = self.tables().flat_map(|table| table.foreign_keys.iter().map(move |key| (table, key)));
         keys.filter(move |(_, key)| key.parent == parent)
+    }
+
+    pub fn routine(&self, name: &str) -> Option<&Arc<Routine>> {
+        self.shared.find(name)?.as_routine()
+    }
+
+    /// A trigger by its name, with its table or view.
+    pub fn trigger(&self, name: &str) -> Option<(&Relation, &Arc<Trigger>)> {
+        self.shared.relations().find_map(|it| Some((it, it.triggers().iter().find(|it| it.name == name)?)))
+    }
+
+    /// Routines see a session's temporary tables, so a session that has some compiles them for itself.
+    pub fn library(&self) -> &Library {
+        if self.temporary.relations.is_empty() { &self.shared.library } else { &self.temporary.library }
+    }
+
+    pub fn versions(&self) -> [u64; 2] {
+        [self.shared.version, self.temporary.version]
     }
 
     pub fn home_of(&mut self, id: TableId) -> &mut Catalog {

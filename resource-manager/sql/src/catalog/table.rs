@@ -10,7 +10,7 @@ use serde::{Deserialize, Serialize};
 use unanim_engine::TableId;
 use unanim_proto::{Error, SqlState, Value};
 
-use super::{Names, Statistics};
+use super::{Names, Statistics, Trigger};
 use crate::Result;
 use crate::expr::Expr;
 use crate::value::{Type, is_null, key, row};
@@ -30,6 +30,9 @@ pub struct Table {
     pub indexes: Vec<Index>,
     pub checks: Vec<Check>,
     pub foreign_keys: Vec<ForeignKey>,
+    /// In the order of their creation, in which they fire.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub triggers: Vec<Arc<Trigger>>,
     #[serde(skip)]
     pub statistics: Arc<Statistics>,
 }

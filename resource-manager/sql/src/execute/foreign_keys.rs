@@ -12,9 +12,11 @@ use unanim_proto::{Error, SqlState, Value};
 
 use super::hash_table::HashTable;
 use super::spool::{Reader, Spool};
+use super::triggers::Triggers;
 use super::writer::{Change, Writer, vanished_key};
-use super::{Execution, Result, unreadable_spill};
+use super::{Execution, Failure, Result, unreadable_spill};
 use crate::catalog::{ForeignKey, Index, OnChange, Table};
+use crate::routines::{CHILD_FOUND, Exception, Raised};
 use crate::value::cast::cast;
 use crate::value::{is_null, key, literals};
 
@@ -225,14 +227,16 @@ impl<'a> Execution<'a> {
     /// All children are found before any is changed, since one key may have been replaced by another that went too.
     async fn cascade(&mut self, link: Link<'a>, mut changes: Reader) -> Result<()> {
         let (mut writer, wait) = (Writer::new(self, link.child, false), Wait::For(self.lock_timeout()));
+        writer.triggers = Triggers::of(self, link.child, || link.key.columns.clone());
         loop {
             let vanished = link.vanished(&mut changes, true).await?;
             if vanished.is_empty() {
-                return writer.flush(self).await;
+                writer.flush(self).await?;
+                return writer.end(self).await;
             }
             let mut children = Children::new(link, &vanished);
             while let Some(found) = children.next(self, &vanished).await? {
-                let Some(row) = self.transaction.claim(found, Purpose::Write, wait).await? else { continue };
+                let Some(row) = self.claim_row(found, Purpose::Write, wait).await? else { continue };
                 let Some((old, replacement)) = vanished.get(&link.reference(&row)?) else { continue };
                 let is_set = |at| {
                     self.unchecked.as_ref().is_some_and(|it| it.set.find(&cell(link.child, &row.key, at)).is_some())
@@ -249,8 +253,9 @@ impl<'a> Execution<'a> {
                     let value = replacement.as_ref().filter(|_| cascades).map_or(Value::Null, |new| new[at].clone());
                     values[position] = cast(value, link.child.columns[position].kind, false)?;
                 }
-                let change =
-                    writer.prepare(self, Some(row), (replacement.is_some() || !cascades).then_some(&values))?;
+                let new = (replacement.is_some() || !cascades).then_some(values);
+                let new = writer.before_row(self, Some(&row), new).await?;
+                let change = writer.prepare(self, Some(row), new.as_deref())?;
                 writer.add(self, change).await?;
             }
         }
@@ -275,7 +280,9 @@ impl<'a> Execution<'a> {
                 if let Some(row) = self.settled(found.table, found.key).await?
                     && let Some((values, _)) = vanished.get(&link.reference(&row)?)
                 {
-                    return Err(link.violation(values, "is still referred to by").into());
+                    // A handler can tell this side of the key from the other, though the SQLSTATE is the same.
+                    let error = link.violation(values, "is still referred to by");
+                    return Err(Failure::Raised(Raised::new(error, Exception::Numbered(CHILD_FOUND))));
                 }
             }
         }

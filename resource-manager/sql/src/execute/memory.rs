@@ -1,4 +1,4 @@
-//! The memory and the disk that sorts and hash tables share, over all statements of a node.
+//! The memory and the disk that sorts, hash tables and the variables of routines share, over all statements of a node.
 
 use std::io;
 use std::sync::Arc;
@@ -15,7 +15,7 @@ use crate::Result;
 const FOLDER: &str = "spill";
 
 /// An operator has this much without asking, so that a small statement never pays for a large one.
-const FREE_BYTES: usize = 128 << 10;
+pub const FREE_BYTES: usize = 128 << 10;
 const GRANT_STEP: usize = 64 << 10;
 
 pub struct Pool {
@@ -58,7 +58,7 @@ impl Workspace {
     }
 
     pub fn grant(&self) -> Grant {
-        Grant { pool: self.pool.clone(), used: 0, granted: 0 }
+        Grant::new(&self.pool)
     }
 
     pub fn spilled(&self) -> u64 {
@@ -120,6 +120,28 @@ pub struct Grant {
 }
 
 impl Grant {
+    pub fn new(pool: &Arc<Pool>) -> Self {
+        Self { pool: pool.clone(), used: 0, granted: 0 }
+    }
+
+    pub fn used(&self) -> usize {
+        self.used
+    }
+
+    /// Makes it stand for so many bytes, be that more than before or fewer.
+    pub fn resize(&mut self, bytes: usize, what: &str) -> Result<()> {
+        if bytes > self.used {
+            return self.grow((bytes - self.used).min(self.pool.memory_max + 2 * FREE_BYTES), what);
+        }
+        // One step to spare, so that what goes up and down need not ask each time.
+        let spare = self.granted.saturating_sub(bytes.next_multiple_of(GRANT_STEP));
+        if spare > 0 {
+            self.pool.memory.fetch_sub(spare, Relaxed);
+        }
+        (self.used, self.granted) = (bytes, self.granted - spare);
+        Ok(())
+    }
+
     /// For an operator that can spill instead. It leaves half of the pool to those that cannot.
     pub fn try_grow(&mut self, bytes: usize) -> bool {
         self.grow_within(bytes, self.pool.memory_max / 2)

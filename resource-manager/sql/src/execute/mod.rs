@@ -15,6 +15,7 @@ mod scan;
 mod sort;
 mod spool;
 mod subquery;
+mod triggers;
 mod write;
 mod writer;
 
@@ -28,22 +29,27 @@ use unanim_proto::{Error, SqlState, Value};
 
 use self::cursor::Rows;
 use self::foreign_keys::Unchecked;
-pub use self::memory::Pool;
 use self::memory::Workspace;
+pub use self::memory::{FREE_BYTES, Grant, Pool};
 use self::output::Results;
-pub use self::output::{Output, Sink};
+pub use self::output::{Kept, KeptRows, Output, Sink};
 use self::spool::Spool;
 use self::subquery::Remembered;
+use crate::catalog::Schema;
 use crate::expr::{Context, Expr, Halt, Register, Scope};
 use crate::parse::Explain;
 use crate::plan::{Action, Counts, Query, WaitClause, explain};
+use crate::routines::{Nesting, Raised};
+use crate::statement::Environment;
 use crate::value::{is_null, key, row};
-use crate::{Database, Invocation, SessionState};
+use crate::{Database, Invocation, SessionState, TransactionState};
 
 /// The engine's errors are put into words later, where the catalog is at hand.
 pub enum Failure {
     Sql(Error),
     Engine(unanim_engine::Error),
+    /// On its way through routines, which may handle it.
+    Raised(Arc<Raised>),
 }
 
 impl From<Error> for Failure {
@@ -61,8 +67,15 @@ impl From<unanim_engine::Error> for Failure {
 pub type Result<T> = std::result::Result<T, Failure>;
 
 pub struct Execution<'a> {
+    database: &'a Arc<Database>,
     engine: &'a Engine,
     transaction: &'a mut Transaction,
+    state: &'a mut TransactionState,
+    nesting: Nesting,
+    /// Present if the query has routines.
+    schema: Option<Arc<Schema>>,
+    /// Present if the result is for a routine.
+    kept: Option<Kept>,
     session: &'a mut SessionState,
     invocation: &'a Invocation,
     query: &'a Query,
@@ -90,17 +103,22 @@ impl WaitClause {
 impl<'a> Execution<'a> {
     /// The query's relations must be locked, so that they cannot change meanwhile.
     pub fn new(
-        database: &'a Database,
-        transaction: &'a mut Transaction,
-        session: &'a mut SessionState,
-        invocation: &'a Invocation,
+        environment: Environment<'a>,
         query: &'a Query,
+        parameters: &'a [Value],
+        schema: Option<Arc<Schema>>,
     ) -> Self {
+        let Environment { database, transaction, state, session, invocation, nesting } = environment;
         let (engine, host) = (database.engine(), database.engine().host());
-        let (parameters, transaction_time) = (&invocation.parameters[..], transaction.wall_time());
+        let transaction_time = transaction.wall_time();
         Self {
+            database,
             engine,
             transaction,
+            state,
+            nesting,
+            schema,
+            kept: None,
             session,
             invocation,
             query,
@@ -114,29 +132,42 @@ impl<'a> Execution<'a> {
         }
     }
 
-    pub async fn run(mut self) -> Result<Output> {
+    /// With `rows`, it keeps up to so many of the result for a routine, and sends the client none.
+    pub async fn run(mut self, rows: Option<u64>) -> Result<(Output, Option<Kept>)> {
+        if rows.is_some() && self.query.explain.is_some() {
+            return Err(crate::unsupported("EXPLAIN in a routine").into());
+        }
+        self.kept = rows.map(|rows| Kept::new(&self.workspace, rows));
         let (query, began) = (self.query, Instant::now());
         let output = match &query.action {
             _ if query.explain == Some(Explain::Plan) => Output::default(),
-            Action::Lock(_) => Output::default(),
+            Action::Lock(_) | Action::Block(_) => Output::default(),
+            Action::Write(write) if write.is_instead => Box::pin(self.write_instead(write)).await?,
             Action::Write(write) => self.write(write).await?,
             Action::Select(plan, fields) => {
                 let (mut rows, mut results) = (Rows::open(plan), Results::new(fields));
-                while rows.next(&mut self).await? {
+                while !self.kept.as_ref().is_some_and(Kept::is_full) && rows.next(&mut self).await? {
                     results.push(&mut self).await?;
                 }
                 results.finish()
             }
         };
         if query.explain.is_none() {
-            return Ok(output);
+            return Ok((output, self.kept));
         }
         let mut lines = explain(query, self.counts.as_ref());
         if self.counts.is_some() {
             lines.extend(Some(self.workspace.spilled()).filter(|&it| it > 0).map(|it| format!("Spilled: {it} bytes")));
             lines.push(format!("Execution Time: {:.3} ms", began.elapsed().as_secs_f64() * 1e3));
         }
-        Ok(Output::table(&["QUERY PLAN"], lines.into_iter().map(|line| vec![line.into()])))
+        Ok((Output::table(&["QUERY PLAN"], lines.into_iter().map(|line| vec![line.into()])), None))
+    }
+
+    /// What the query's routines run in.
+    fn environment(&mut self) -> (Environment<'_>, &Arc<Schema>) {
+        let Self { database, transaction, state, session, invocation, nesting, schema, .. } = self;
+        let environment = Environment { database, transaction, state, session, invocation, nesting: nesting.clone() };
+        (environment, schema.as_ref().expect("a query with routines is given its schema"))
     }
 
     fn lock_timeout(&self) -> Duration {

@@ -1,11 +1,15 @@
-//! A statement's result, on its way to the client.
+//! A statement's result, on its way to the client or to a routine.
+
+use std::sync::Arc;
 
 use async_trait::async_trait;
 use unanim_proto::{Error, SqlState, Value, v1};
 
-use super::{Execution, Result};
+use super::memory::Workspace;
+use super::spool::{Reader, Spool};
+use super::{Execution, Result, unreadable_spill};
 use crate::plan::Field;
-use crate::value::{self, cast::present};
+use crate::value::{self, cast::present, row};
 
 /// Rows are sent ahead in parts of about this size.
 const PART_BYTES: usize = 128 << 10;
@@ -19,6 +23,8 @@ pub struct Output {
     pub columns: Vec<String>,
     pub rows: Vec<Vec<Value>>,
     pub affected: Option<u64>,
+    /// The lines that its routines wrote with DBMS_OUTPUT.
+    pub printed: Vec<String>,
 }
 
 /// Takes the rows of a large result. The statement waits for as long as this does.
@@ -32,14 +38,14 @@ impl Output {
         Self {
             columns: columns.iter().map(|&name| name.to_owned()).collect(),
             rows: rows.into_iter().collect(),
-            affected: None,
+            ..Default::default()
         }
     }
 }
 
 impl From<Output> for v1::StatementResult {
-    fn from(Output { columns, rows, affected }: Output) -> Self {
-        Self { columns, rows: rows.into_iter().map(v1::Row::from_iter).collect(), affected }
+    fn from(Output { columns, rows, affected, printed }: Output) -> Self {
+        Self { columns, rows: rows.into_iter().map(v1::Row::from_iter).collect(), affected, output: printed }
     }
 }
 
@@ -75,6 +81,9 @@ impl<'p> Results<'p> {
         for field in self.fields {
             row.push(size.add(present(x.value(&field.value).await?, field.kind))?);
         }
+        if let Some(kept) = &mut x.kept {
+            return kept.push(&row).await;
+        }
         if x.query.explain.is_none() {
             self.rows.push(row);
             self.bytes += size.0;
@@ -90,7 +99,54 @@ impl<'p> Results<'p> {
         Output {
             columns: self.fields.iter().map(|field| field.name.clone()).collect(),
             rows: self.rows,
-            affected: None,
+            ..Default::default()
         }
+    }
+}
+
+/// The rows of a result that a routine is to read.
+pub struct Kept {
+    spool: Spool,
+    pub count: u64,
+    /// With zero, the statement runs to its end and nothing is kept.
+    limit: u64,
+    width: usize,
+}
+
+pub struct KeptRows {
+    reader: Reader,
+    width: usize,
+}
+
+impl Kept {
+    pub(super) fn new(workspace: &Arc<Workspace>, limit: u64) -> Self {
+        Self { spool: Spool::new(workspace), count: 0, limit, width: 0 }
+    }
+
+    pub(super) fn is_full(&self) -> bool {
+        self.limit > 0 && self.count >= self.limit
+    }
+
+    async fn push(&mut self, values: &[Value]) -> Result<()> {
+        if self.count < self.limit {
+            (self.count, self.width) = (self.count + 1, values.len());
+            self.spool.push(&row::encode(values)).await?;
+        }
+        Ok(())
+    }
+
+    pub fn into_rows(self) -> KeptRows {
+        KeptRows { reader: self.spool.into_reader(), width: self.width }
+    }
+}
+
+impl KeptRows {
+    pub async fn next(&mut self) -> crate::Result<Option<Vec<Value>>> {
+        let Some(record) = self.reader.next().await? else { return Ok(None) };
+        let mut rest = &record[..];
+        (0..self.width)
+            .map(|_| row::take(&mut rest, true).ok_or_else(unreadable_spill))
+            .collect::<crate::Result<_>>()
+            .map(Some)
     }
 }

@@ -4,7 +4,7 @@ use std::collections::VecDeque;
 
 use async_trait::async_trait;
 use bytes::Bytes;
-use unanim_engine::{Keys, Purpose, Row};
+use unanim_engine::{KeyMode, Keys, Purpose, Row, Wait};
 use unanim_proto::Value;
 
 use super::cursor::Cursor;
@@ -34,7 +34,11 @@ impl<'p> Scan<'p> {
     async fn next_entry(&mut self, x: &mut Execution<'_>) -> Result<Option<Row>> {
         let (access, source) = (self.access, &self.access.source);
         if self.keys.is_none() {
-            let mut keys = access.keys(&x.values(&access.bounds).await?);
+            let mut keys = match source.current.map(|at| &x.context.parameters[at]) {
+                Some(Value::Bytes(key)) => vec![Keys::One(Bytes::copy_from_slice(key))],
+                Some(_) => Vec::new(),
+                None => access.keys(&x.values(&access.bounds).await?),
+            };
             if !access.backwards {
                 keys.reverse();
             }
@@ -118,6 +122,18 @@ impl Execution<'_> {
         Some(Row { key, value, table: source.table.primary.storage, as_of: u64::from_le_bytes(*as_of) })
     }
 
+    /// Locks a row, and returns it as it is now.
+    pub(super) async fn claim_row(&mut self, found: Row, purpose: Purpose, wait: Wait) -> Result<Option<Row>> {
+        match self.transaction.claim(found, purpose, wait).await? {
+            // The engine reckons with changes by others since the row was found, but not with those of our routines.
+            Some(row) if self.query.has_routines && purpose == Purpose::Write => {
+                let reading = self.transaction.lock_and_read(row.table, row.key, KeyMode::Exclusive, wait.limit());
+                Ok(Box::pin(reading).await?)
+            }
+            row => Ok(row),
+        }
+    }
+
     /// Locks the rows in the registers, and returns the last as it is now. `None` if one is gone, is to be skipped, or
     /// has changed during the wait so that it no longer matches.
     pub(super) async fn claim(&mut self, locking: &Locking) -> Result<Option<Row>> {
@@ -125,7 +141,7 @@ impl Execution<'_> {
         for source in &locking.sources {
             let Some(found) = self.found(source) else { return Ok(None) };
             let (seen, wait) = (found.value.clone(), source.wait.or(self.lock_timeout()));
-            let Some(row) = self.transaction.claim(found, source.purpose, wait).await? else { return Ok(None) };
+            let Some(row) = self.claim_row(found, source.purpose, wait).await? else { return Ok(None) };
             if row.value != seen {
                 self.load(source, &row.value)?;
                 has_changed = true;

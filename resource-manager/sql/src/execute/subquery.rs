@@ -1,4 +1,4 @@
-//! The parts of an expression that have to wait: subqueries and sequences.
+//! The parts of an expression that have to wait: subqueries, sequences and stored functions.
 
 use unanim_proto::{Error, SqlState, Value};
 
@@ -28,6 +28,10 @@ impl Execution<'_> {
                 _ => self.single(&subquery.0).await,
             },
             Op::Sequence(call, sequence) => self.draw(*call, sequence.as_ref().map(|it| &*it.0), &args).await,
+            Op::Routine(call) => {
+                let (mut environment, schema) = self.environment();
+                environment.call_stored(schema, &call.0, args).await
+            }
             other => unreachable!("{other:?} does not halt"),
         }
     }

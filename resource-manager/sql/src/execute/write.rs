@@ -6,9 +6,11 @@ use unanim_proto::{Error, SqlState, Value};
 use super::cursor::Rows;
 use super::hash_table::HashTable;
 use super::output::{Output, Results};
+use super::triggers::Triggers;
 use super::writer::{Change, Writer};
 use super::{Execution, Result};
 use crate::catalog::Table;
+use crate::expr::Expr;
 use crate::plan::{Action, Clause, Conflict, Effect, Repeats, Write};
 
 /// A write under way.
@@ -26,11 +28,18 @@ impl<'a> Execution<'a> {
         let touched = (write.repeats != Repeats::Allow).then(|| HashTable::new(&self.workspace));
         let (writer, results) = (Writer::new(self, &write.table, write.streams), Results::new(&write.returning));
         let mut progress = Progress { write, writer, results, touched, count: 0 };
+        progress.writer.triggers = Triggers::of(self, &write.table, || write.assigned());
+        if let Some(triggers) = &mut progress.writer.triggers {
+            for event in write.events().collect::<Vec<_>>() {
+                Box::pin(triggers.begin(self, event)).await?;
+            }
+        }
         let (limit, mut input) = (self.count(&write.limit, SqlState::INVALID_LIMIT).await?, Rows::open(&write.input));
         while limit.is_none_or(|limit| progress.count < limit) && input.next(self).await? {
             let old = if let Some(target) = &write.target { self.claim(target).await? } else { None };
             let Some(clause) = self.choose(&write.clauses, old.is_some()).await? else { continue };
             let new = self.new_row(&write.table, &clause.effect, old.as_ref()).await?;
+            let new = progress.writer.before_row(self, old.as_ref(), new).await?;
             match (&write.conflict, new) {
                 (Some(conflict), Some(new)) => Box::pin(progress.upsert(self, conflict, new)).await?,
                 (_, new) => progress.change(self, old, new).await?,
@@ -39,6 +48,7 @@ impl<'a> Execution<'a> {
         drop(input);
         progress.writer.flush(self).await?;
         self.enforce_foreign_keys().await?;
+        progress.writer.end(self).await?;
         Ok(Output { affected: Some(progress.count), ..progress.results.finish() })
     }
 
@@ -72,14 +82,18 @@ impl<'a> Execution<'a> {
         Ok(match (effect, old) {
             (Effect::Insert(values), _) => Some(self.values(values).await?),
             (Effect::Update(assignments), Some(old)) => {
-                let (mut row, mut size) = (table.decode(&old.value)?, super::output::RowSize::default());
-                for (position, value) in assignments {
-                    row[*position] = size.add(self.value(value).await?)?;
-                }
-                Some(row)
+                Some(self.assigned(table.decode(&old.value)?, assignments).await?)
             }
             _ => None,
         })
+    }
+
+    pub(super) async fn assigned(&mut self, mut row: Vec<Value>, assignments: &[(usize, Expr)]) -> Result<Vec<Value>> {
+        let mut size = super::output::RowSize::default();
+        for (position, value) in assignments {
+            row[*position] = size.add(self.value(value).await?)?;
+        }
+        Ok(row)
     }
 
     /// Locks the keys that a new row would take, and returns the first row that has one.
@@ -132,7 +146,8 @@ impl Progress<'_> {
             x.registers[registers].swap_with_slice(&mut row);
         }
         self.count += 1;
-        self.writer.add(x, change).await
+        self.writer.add(x, change).await?;
+        if self.write.is_stepwise { Box::pin(self.writer.flush(x)).await } else { Ok(()) }
     }
 
     async fn upsert(&mut self, x: &mut Execution<'_>, conflict: &Conflict, new: Vec<Value>) -> Result<()> {
@@ -147,6 +162,7 @@ impl Progress<'_> {
                     .for_each(|(value, register)| *register = value);
                 let Some(clause) = x.choose(std::slice::from_ref(&conflict.clause), true).await? else { return Ok(()) };
                 let updated = x.new_row(table, &clause.effect, Some(&old)).await?;
+                let updated = self.writer.before_row(x, Some(&old), updated).await?;
                 self.change(x, Some(old), updated).await?;
                 // MySQL's form may change the row again, so its children must have followed by then.
                 if self.write.repeats == Repeats::Allow {

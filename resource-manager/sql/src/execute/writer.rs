@@ -8,6 +8,7 @@ use unanim_engine::{KeyMode, Row};
 use unanim_proto::{Error, SqlState, Value};
 
 use super::spool::Spool;
+use super::triggers::Triggers;
 use super::{Execution, Result, unreadable_spill};
 use crate::catalog::{Index, Table};
 use crate::value::row::{append_string, take_string};
@@ -50,6 +51,14 @@ impl Change {
     }
 }
 
+/// Each goes over all changes before the next starts.
+#[derive(Clone, Copy, PartialEq)]
+enum Pass {
+    Remove,
+    Add,
+    Trigger,
+}
+
 pub struct Writer<'t> {
     table: &'t Table,
     streams: bool,
@@ -61,6 +70,7 @@ pub struct Writer<'t> {
     batch: Vec<Change>,
     batch_bytes: usize,
     waiting: Option<Spool>,
+    pub triggers: Option<Box<Triggers<'t>>>,
 }
 
 impl<'t> Writer<'t> {
@@ -79,6 +89,7 @@ impl<'t> Writer<'t> {
             batch: Vec::new(),
             batch_bytes: 0,
             waiting: None,
+            triggers: None,
         }
     }
 
@@ -87,6 +98,21 @@ impl<'t> Writer<'t> {
         self.indexes.retain(|index| !old.indexes.iter().any(|it| it.storage == index.storage));
         self.has_keys_to_check = self.table.foreign_keys != old.foreign_keys;
         Self { writes_rows: false, ..self }
+    }
+
+    /// Returns the new row as the BEFORE triggers leave it.
+    pub async fn before_row(
+        &mut self,
+        x: &mut Execution<'_>,
+        old: Option<&Row>,
+        new: Option<Vec<Value>>,
+    ) -> Result<Option<Vec<Value>>> {
+        if let Some(triggers) = &mut self.triggers { Box::pin(triggers.before_row(x, old, new)).await } else { Ok(new) }
+    }
+
+    /// Fires the triggers that come after the statement.
+    pub async fn end(&self, x: &mut Execution<'_>) -> Result<()> {
+        if let Some(triggers) = &self.triggers { Box::pin(triggers.end(x)).await } else { Ok(()) }
     }
 
     /// Checks and encodes a change to a row that has been claimed.
@@ -127,7 +153,10 @@ impl<'t> Writer<'t> {
 
     pub async fn flush(&mut self, x: &mut Execution<'_>) -> Result<()> {
         let (last, waiting) = (self.take_batch(), self.waiting.take());
-        for adds in [false, true] {
+        for pass in [Pass::Remove, Pass::Add, Pass::Trigger] {
+            if pass == Pass::Trigger && self.triggers.is_none() {
+                break;
+            }
             let mut earlier = waiting.as_ref().map(Spool::read);
             while let Some(reader) = &mut earlier
                 && let Some(record) = reader.next().await?
@@ -135,15 +164,38 @@ impl<'t> Writer<'t> {
                 let mut rest = &record[..];
                 let batch =
                     std::iter::from_fn(|| take_string(&mut rest)).map(Change::decode).collect::<Result<Vec<_>>>()?;
-                self.apply(x, &batch, adds).await?;
+                self.apply(x, &batch, pass).await?;
             }
-            self.apply(x, &last, adds).await?;
+            self.apply(x, &last, pass).await?;
         }
         Ok(())
     }
 
-    async fn apply(&self, x: &mut Execution<'_>, batch: &[Change], adds: bool) -> Result<()> {
-        if adds { self.add_new(x, batch).await } else { self.remove_old(x, batch).await }
+    async fn apply(&self, x: &mut Execution<'_>, batch: &[Change], pass: Pass) -> Result<()> {
+        match (pass, &self.triggers) {
+            (Pass::Remove, _) => self.remove_old(x, batch).await,
+            (Pass::Add, _) => self.add_new(x, batch).await,
+            (Pass::Trigger, Some(triggers)) => Box::pin(triggers.after_rows(x, batch)).await,
+            (Pass::Trigger, None) => Ok(()),
+        }
+    }
+
+    /// A change that a routine has made to the row since it was read would be lost, and its index entries left behind.
+    async fn require_unchanged(&self, x: &mut Execution<'_>, (key, value): &(Bytes, Bytes)) -> Result<()> {
+        let (storage, limit) = (self.table.primary.storage, x.lock_timeout());
+        if x.transaction
+            .lock_and_read(storage, key.clone(), KeyMode::Exclusive, limit)
+            .await?
+            .is_some_and(|it| it.value == value)
+        {
+            return Ok(());
+        }
+        let message = format!(
+            "a trigger or a function has changed a row of table {:?} that the statement is about to change; \
+             assign to :new instead, or use an AFTER trigger",
+            self.table.name
+        );
+        Err(Error::new(SqlState::CHANGED_BY_TRIGGER, message).into())
     }
 
     /// The entries that a change takes out of an index and puts into it, unless they are the same.
@@ -166,6 +218,9 @@ impl<'t> Writer<'t> {
         let limit = x.lock_timeout();
         for change in batch {
             let Some(old) = &change.old else { continue };
+            if x.query.has_routines {
+                Box::pin(self.require_unchanged(x, old)).await?;
+            }
             let rows = &self.rows(change)?;
             for index in &self.referred {
                 // This waits for everybody who has added a child of the key, and keeps out any who would.

@@ -24,7 +24,7 @@ impl Expr {
             |function: &dyn fmt::Debug| format!("{function:?}").to_lowercase() + &format!("({})", args.join(", "));
         match &self.op {
             Op::Constant(value) => literal(value),
-            Op::Parameter(index) => format!("${}", index + 1),
+            Op::Parameter(index) | Op::Operand(index) => format!("${}", index + 1),
             Op::Column(register) => name(*register),
             Op::And => infix(&"AND"),
             Op::Or => infix(&"OR"),
@@ -41,6 +41,7 @@ impl Expr {
             Op::Extreme(order) => call(&format_args!("{}", if order.is_lt() { "least" } else { "greatest" })),
             Op::Cast { to, .. } | Op::Pad(to) => format!("{}::{to}", args[0]),
             Op::Call(function, _) => call(function.0),
+            Op::Routine(it) => format!("{}({})", it.0.signature.name, args.join(", ")),
             Op::Ambient(ambient) => call(ambient),
             Op::Subquery(subquery) if args.is_empty() => format!("(subquery {})", subquery.0.number),
             Op::Subquery(subquery) => format!("({} ANY subquery {})", args.join(", "), subquery.0.number),

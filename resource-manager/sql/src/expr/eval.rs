@@ -1,7 +1,7 @@
 //! Evaluates an expression, under three-valued logic.
 //!
-//! This never waits. At a subquery or a sequence it halts, and is run again with the answer. So a subquery in an arm
-//! of CASE runs only if that arm is taken, and the usual expression costs no future.
+//! This never waits. At a subquery, a sequence or a routine it halts, and is run again with the answer. So a subquery
+//! in an arm of CASE runs only if that arm is taken, and the usual expression costs no future.
 
 use std::borrow::Cow;
 

@@ -23,7 +23,7 @@ impl Expr {
             Op::Or if any_is(true.into()) => return Self::constant(true),
             // A function may take long, or make something large.
             Op::Constant(_) | Op::Parameter(_) | Op::Column(_) | Op::Call(..) | Op::Pad(_) => return self,
-            Op::Ambient(_) | Op::Subquery(_) | Op::Sequence(..) => return self,
+            Op::Ambient(_) | Op::Subquery(_) | Op::Sequence(..) | Op::Routine(_) | Op::Operand(_) => return self,
             _ if self.args.iter().any(|arg| arg.as_constant().is_none()) => return self,
             _ => {}
         }

@@ -17,6 +17,7 @@ pub use self::eval::{Context, Halt, Scope};
 use crate::catalog::Sequence;
 use crate::functions::Function;
 use crate::plan::Subquery;
+use crate::routines::StoredCall;
 use crate::value::Type;
 use crate::value::arithmetic::Arithmetic;
 
@@ -73,7 +74,10 @@ pub enum Op {
     Pad(Type),
     Call(ById<&'static Function>, Type),
     Ambient(Ambient),
-    /// These last two have to wait for locks or the disk, so the executor evaluates them.
+    /// A part of a routine's expression that the routine works out itself, and only if it is needed.
+    Operand(usize),
+    /// These last three have to wait for locks or the disk, so the executor evaluates them.
+    Routine(ById<Arc<StoredCall>>),
     Subquery(ById<Arc<Subquery>>),
     Sequence(SequenceCall, Option<ById<Arc<Sequence>>>),
 }
@@ -194,6 +198,7 @@ impl Expr {
         self.any(&mut |op| match op {
             Op::Ambient(ambient) => !matches!(ambient, Ambient::TransactionTime | Ambient::StatementTime),
             Op::Sequence(call, _) => *call != SequenceCall::Current,
+            Op::Routine(call) => !call.0.signature.is_deterministic,
             Op::Subquery(subquery) => subquery.0.is_volatile && !subquery.0.outer.is_empty(),
             _ => false,
         })

@@ -46,13 +46,17 @@ impl Function {
         self.names[0]
     }
 
-    /// Of the signatures that implicit casts lead to, the one that needs the fewest.
-    pub fn signature(&self, given: &[Type]) -> Option<Signature> {
+    /// Of the signatures that implicit casts lead to, the one that needs the fewest. If it `narrows`, any number
+    /// will also do for an integer, as a last resort.
+    pub fn signature(&self, given: &[Type], narrows: bool) -> Option<Signature> {
         let casts = |(wanted, _): &Signature| {
             let cast = |(&given, &wanted): (&Type, &Type)| {
                 let is_exact =
                     given == Type::Unknown || given.base() == wanted || (given, wanted) == (Type::Whole, Type::NUMERIC);
-                (given.conversion_to(wanted)? == Conversion::Implicit).then_some(usize::from(!is_exact))
+                match given.conversion_to(wanted)? {
+                    Conversion::Implicit => Some(usize::from(!is_exact)),
+                    _ => (narrows && given.is_number() && wanted.is_integer()).then_some(100),
+                }
             };
             (wanted.len() == given.len()).then(|| given.iter().zip(*wanted).map(cast).sum::<Option<usize>>())?
         };

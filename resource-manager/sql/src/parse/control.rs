@@ -166,6 +166,20 @@ fn show(words: &mut Words) -> Result<Control> {
     if words.take("SEQUENCES") {
         return Ok(Control::Show(Listing::Sequences));
     }
+    if words.take("ROUTINES") {
+        return Ok(Control::Show(Listing::Routines));
+    }
+    if words.take("TRIGGERS") {
+        return Ok(Control::Show(Listing::Triggers));
+    }
+    if let Some(is_trigger) = words.choose(&[
+        ("CREATE PROCEDURE", false),
+        ("CREATE FUNCTION", false),
+        ("CREATE PACKAGE", false),
+        ("CREATE TRIGGER", true),
+    ]) {
+        return Ok(Control::Show(Listing::Source { name: words.relation()?, is_trigger }));
+    }
     if words.take("COLUMNS") {
         return Ok(Control::Show(Listing::Columns(of_table(words)?)));
     }

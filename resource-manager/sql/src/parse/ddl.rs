@@ -125,6 +125,9 @@ fn create_index(words: &mut Words, unique: bool) -> Result<Ddl> {
 }
 
 fn alter(words: &mut Words) -> Result<Ddl> {
+    if let Some(ddl) = super::routine::alter(words)? {
+        return Ok(ddl);
+    }
     let Some(is_table) = words.choose(&[("TABLE", true), ("SEQUENCE", false)]) else {
         return Err(other_object("ALTER", words));
     };
@@ -139,6 +142,9 @@ fn alter(words: &mut Words) -> Result<Ddl> {
 }
 
 fn drop(words: &mut Words) -> Result<Ddl> {
+    if let Some(ddl) = super::routine::drop(words)? {
+        return Ok(ddl);
+    }
     let only_temporary = words.sees("TEMPORARY TABLE") && words.take("TEMPORARY");
     let kinds = [("TABLE", "table"), ("VIEW", "view"), ("SEQUENCE", "sequence"), ("INDEX", "index")];
     let kind = words.choose(&kinds).ok_or_else(|| other_object("DROP", words))?;

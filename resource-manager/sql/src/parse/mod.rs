@@ -4,8 +4,9 @@ mod control;
 mod ddl;
 mod dialect;
 mod place;
+pub mod routine;
 mod table;
-mod tokens;
+pub mod tokens;
 pub mod types;
 mod words;
 
@@ -21,7 +22,9 @@ use unanim_proto::{Error, SqlState};
 
 use self::dialect::Unanim;
 pub use self::place::placed;
-use self::words::Words;
+pub use self::routine::is_procedural;
+pub use self::words::Words;
+use crate::request::Role;
 use crate::schema::Ddl;
 use crate::{Control, Result, unsupported};
 
@@ -37,7 +40,7 @@ const NESTING_MAX: usize = 250;
 /// A node has one schema, under PostgreSQL's name for the default.
 const ONLY_SCHEMA: &str = "public";
 
-const OTHER_STATEMENTS: &str = "CALL CLOSE CLUSTER COMMENT COPY DEALLOCATE DECLARE DISCARD DO EXECUTE FETCH GRANT LISTEN LOAD \
+const OTHER_STATEMENTS: &str = "CLOSE CLUSTER COMMENT COPY DEALLOCATE DECLARE DISCARD DO EXECUTE FETCH GRANT LISTEN LOAD \
     NOTIFY OPTIMIZE PREPARE REFRESH REINDEX REPLACE RESET REVOKE TABLE USE VACUUM";
 
 /// Words that start a clause of DDL in other databases, where `sqlparser` may not know it.
@@ -50,6 +53,13 @@ pub enum Parsed {
     LockTable { tables: Vec<String>, mode: Mode, wait: Option<Duration> },
     Ddl(Ddl),
     Control(Control),
+    Block(Block),
+}
+
+/// An anonymous block, or CALL. `routines` reads the rest, since that takes the catalog.
+pub struct Block {
+    pub tokens: Vec<TokenWithSpan>,
+    pub parameters: usize,
 }
 
 /// A query or a write.
@@ -70,7 +80,11 @@ pub enum Explain {
 impl Control {
     /// `None` if `sql` is some other kind of statement.
     pub fn parse(sql: &str) -> Result<Option<Self>> {
-        Ok(match control::parse(&mut Words::new(&tokenize(sql)?))? {
+        let tokens = words_of(sql)?;
+        if routine::starts(&tokens) {
+            return Ok(None);
+        }
+        Ok(match control::parse(&mut Words::new(&one_statement(tokens)?))? {
             Some(Parsed::Control(control)) => Some(control),
             _ => None,
         })
@@ -79,7 +93,24 @@ impl Control {
 
 /// `names` are those of the parameters, if the caller gave any.
 pub fn parse(sql: &str, names: &[String]) -> Result<Parsed> {
-    let mut tokens = tokenize(sql)?;
+    parse_as(sql, Role::Client, names, 0)
+}
+
+/// `given` is the number of parameters, which in dynamic SQL tells how they are meant.
+pub fn parse_as(sql: &str, role: Role, names: &[String], given: usize) -> Result<Parsed> {
+    let (tokens, names) = (words_of(sql)?, if role.is_static() { &[] } else { names });
+    if routine::starts(&tokens) {
+        return routine::parse(sql, tokens, names);
+    }
+    let mut tokens = one_statement(tokens)?;
+    if role == Role::Dynamic {
+        tokens::adapt_dynamic(&mut tokens, given);
+    }
+    statement(tokens, names, sql)
+}
+
+/// Any statement that is not procedural. `sql` is only for a better message.
+pub fn statement(mut tokens: Vec<TokenWithSpan>, names: &[String], sql: &str) -> Result<Parsed> {
     if let Some(parsed) = control::parse(&mut Words::new(&tokens))? {
         return Ok(parsed);
     }
@@ -102,6 +133,10 @@ pub fn parse(sql: &str, names: &[String]) -> Result<Parsed> {
         }
     }
     let explain = explain(&mut words)?;
+    if explain.is_none() && words.take("CALL") {
+        let parameters = tokens::number_parameters(&mut tokens, names)?;
+        return Ok(Parsed::Block(Block { tokens, parameters }));
+    }
     if !["SELECT", "WITH", "VALUES", "INSERT", "UPDATE", "DELETE", "MERGE"].iter().any(|it| words.sees(it))
         && !words.sees_token(&Token::LParen)
     {
@@ -125,7 +160,7 @@ fn of_another_dialect(sql: &str, error: Error) -> Error {
             .with_recursion_limit(NESTING_MAX)
             .try_with_sql(sql)
             .and_then(|mut it| it.parse_statements())
-            .is_ok()
+            .is_ok_and(|statements| !statements.is_empty())
     };
     match error.message().rsplit_once("found: ") {
         Some((_, place)) if is_valid(&MySqlDialect {}) || is_valid(&OracleDialect {}) => {
@@ -138,6 +173,13 @@ fn of_another_dialect(sql: &str, error: Error) -> Error {
 /// For the text of a constraint or a default.
 pub fn expression(text: &str) -> Result<ast::Expr> {
     stored(text, Parser::parse_expr)
+}
+
+/// For an expression of a routine.
+pub fn expression_of(mut tokens: Vec<TokenWithSpan>) -> Result<ast::Expr> {
+    tokens::check_chains(&tokens)?;
+    tokens::respell(&mut tokens);
+    whole(tokens, Parser::parse_expr)
 }
 
 /// For the text of a view.
@@ -187,10 +229,18 @@ fn whole<T>(tokens: Vec<TokenWithSpan>, rule: Rule<T>) -> Result<T> {
     Ok(parsed)
 }
 
-/// The tokens of exactly one statement, without its semicolon.
 fn tokenize(sql: &str) -> Result<Vec<TokenWithSpan>> {
+    one_statement(words_of(sql)?)
+}
+
+fn words_of(sql: &str) -> Result<Vec<TokenWithSpan>> {
     let mut tokens = read_tokens(sql)?;
     tokens.retain(|it| !matches!(it.token, Token::Whitespace(_)));
+    Ok(tokens)
+}
+
+/// The tokens of exactly one statement, without its semicolon.
+fn one_statement(mut tokens: Vec<TokenWithSpan>) -> Result<Vec<TokenWithSpan>> {
     while tokens.pop_if(|it| it.token == Token::SemiColon).is_some() {}
     if tokens.is_empty() {
         Err(Error::new(SqlState::SYNTAX, "the statement is empty"))

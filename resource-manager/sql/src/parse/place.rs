@@ -8,6 +8,7 @@ const SEARCHED_BYTES_MAX: usize = 64 << 10;
 
 pub fn placed(error: Error, sql: &str) -> Error {
     let place = match error.sqlstate() {
+        _ if error.message().contains(" at Line: ") => of_syntax(error.message(), sql),
         SqlState::SYNTAX | SqlState::NOT_SUPPORTED => of_syntax(error.message(), sql),
         SqlState::UNDEFINED_COLUMN | SqlState::UNDEFINED_TABLE | SqlState::AMBIGUOUS_COLUMN => {
             of_name(error.message(), sql)

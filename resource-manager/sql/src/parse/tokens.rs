@@ -174,6 +174,26 @@ pub fn number_parameters(tokens: &mut Vec<TokenWithSpan>, given_names: &[String]
     Ok(count.max(names.len()))
 }
 
+/// Oracle's ways in `EXECUTE IMMEDIATE`: `RETURNING … INTO :a` only marks where results go, and if `given` says so,
+/// each mention of `:a` is a parameter of its own.
+pub fn adapt_dynamic(tokens: &mut Vec<TokenWithSpan>, given: usize) {
+    let sees = |at: usize, word| Words::new(&tokens[at..]).sees(word);
+    if let Some(returning) = (0..tokens.len()).rfind(|&at| sees(at, "RETURNING"))
+        && let Some(into) = (returning..tokens.len()).find(|&at| sees(at, "INTO"))
+    {
+        tokens.truncate(into);
+    }
+    let is_mention = |at: usize| {
+        tokens[at - 1].token == Token::Colon && matches!(tokens[at].token, Token::Word(_) | Token::Number(..))
+    };
+    let mentions: Vec<_> = (1..tokens.len()).filter(|&at| is_mention(at)).collect();
+    if mentions.len() == given {
+        for (at, number) in mentions.into_iter().zip(1_usize..) {
+            tokens[at].token = Token::Number(number.to_string(), false);
+        }
+    }
+}
+
 /// Text that gives these tokens again. Their own printing does not always escape quotes.
 pub fn text(tokens: &[TokenWithSpan]) -> String {
     let quoted = |text: &str, quote: char| format!("{quote}{}{quote}", text.replace(quote, &format!("{quote}{quote}")));

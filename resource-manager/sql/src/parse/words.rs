@@ -27,6 +27,26 @@ impl<'a> Words<'a> {
         self.rest.len()
     }
 
+    pub fn rest(&self) -> &'a [TokenWithSpan] {
+        self.rest
+    }
+
+    /// Takes so many tokens, or all that are left.
+    pub fn advance(&mut self, count: usize) -> &'a [TokenWithSpan] {
+        let taken;
+        (taken, self.rest) = self.rest.split_at(count.min(self.left()));
+        taken
+    }
+
+    /// A cursor that is so many tokens further on.
+    pub fn after(&self, count: usize) -> Self {
+        Self { rest: &self.rest[count.min(self.left())..] }
+    }
+
+    pub fn sees_any(&self, phrases: &[&str]) -> bool {
+        phrases.iter().any(|phrase| self.sees(phrase))
+    }
+
     /// What comes next, for a message.
     pub fn next_few(&self) -> String {
         super::tokens::text(&self.rest[..self.rest.len().min(3)])

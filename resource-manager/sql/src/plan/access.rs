@@ -145,7 +145,8 @@ impl Planner<'_> {
         let total = source.table.statistics.rows().max(1.0);
         let mut rows = (total * self.selectivity(&conditions, &outputs)).max(1.0);
         let mut best: Option<(f64, Access, f64, f64)> = None;
-        for secondary in std::iter::once(None).chain((0..source.table.indexes.len()).map(Some)) {
+        let indexes = (0..source.table.indexes.len()).filter(|_| source.current.is_none());
+        for secondary in std::iter::once(None).chain(indexes.map(Some)) {
             let (mut access, share) = Access::new(source, secondary, &conditions);
             let Some(backwards) = access.direction(order) else { continue };
             access.backwards = backwards;

@@ -21,7 +21,7 @@ pub fn explain(query: &Query, counts: Option<&Counts>) -> Vec<String> {
     match &query.action {
         Action::Select(plan, _) => lines.plan(plan, 0),
         Action::Write(write) => lines.write(write),
-        Action::Lock(_) => {}
+        Action::Lock(_) | Action::Block(_) => {}
     }
     let mut shown = 0;
     while let Some(&number) = lines.mentioned.get(shown) {

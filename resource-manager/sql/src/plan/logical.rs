@@ -31,7 +31,7 @@ pub enum JoinKind {
 }
 
 /// One mention of a table.
-#[derive(Debug)]
+#[derive(Debug, Clone)]
 pub struct Source {
     pub table: Arc<Table>,
     pub alias: String,
@@ -39,6 +39,8 @@ pub struct Source {
     pub first: Register,
     pub purpose: Purpose,
     pub wait: WaitClause,
+    /// For `WHERE CURRENT OF`: the parameter that holds the key of the only row to read.
+    pub current: Option<usize>,
 }
 
 impl Source {

@@ -5,9 +5,10 @@ use std::sync::Arc;
 use unanim_engine::{Mode, Purpose, TableId};
 
 use super::{Locking, Plan, Subquery, WaitClause};
-use crate::catalog::{Relation, Table, is_temporary};
+use crate::catalog::{Event, Relation, Table, is_temporary};
 use crate::expr::{Expr, Register};
 use crate::parse::Explain;
+use crate::routines::Unit;
 use crate::value::Type;
 
 /// A statement that runs within a transaction.
@@ -24,6 +25,15 @@ pub struct Query {
     pub(crate) parameters: Vec<Type>,
     /// The tables whose statistics could have changed the plan, and the generation of those.
     pub(crate) estimated: Vec<(Arc<Table>, u64)>,
+    /// Whether it may run routines or triggers.
+    pub(crate) has_routines: bool,
+    /// The stored functions that it calls.
+    pub(crate) calls: Vec<TableId>,
+    /// Those of the schema that it was made from, and that schema's `routines_version`.
+    pub(crate) versions: [u64; 2],
+    pub(crate) routines_version: u64,
+    /// For a cursor, the storage of each table whose rows it locks. Their keys are its last fields.
+    pub(crate) locked: Vec<TableId>,
     /// Roughly what it takes in memory.
     pub(crate) bytes: usize,
 }
@@ -52,6 +62,8 @@ pub enum Action {
     Select(Arc<Plan>, Vec<Field>),
     Write(Box<Write>),
     Lock(Mode),
+    /// An anonymous block, or CALL.
+    Block(Arc<Unit>),
 }
 
 /// A column of a result.
@@ -78,6 +90,31 @@ pub struct Write {
     pub returning: Vec<Field>,
     /// Whether changes can be made while the input is still being read, which is so if it could not notice them.
     pub streams: bool,
+    /// Whether each change is made before the next row is looked at, for routines to see.
+    pub is_stepwise: bool,
+    /// Set if `table` only stands for a view, whose INSTEAD OF triggers do the work.
+    pub is_instead: bool,
+}
+
+impl Write {
+    fn effects(&self) -> impl Iterator<Item = &Effect> {
+        self.clauses.iter().chain(self.conflict.iter().map(|it| &it.clause)).map(|clause| &clause.effect)
+    }
+
+    pub fn events(&self) -> impl Iterator<Item = Event> {
+        self.effects().filter_map(Effect::event)
+    }
+
+    /// Whether it is for the row that a cursor is at.
+    pub fn locks_current(&self) -> bool {
+        self.target.iter().flat_map(|it| &it.sources).any(|source| source.current.is_some())
+    }
+
+    /// The positions that it updates.
+    pub fn assigned(&self) -> Vec<usize> {
+        let sets = self.effects().filter_map(|it| if let Effect::Update(set) = it { Some(set) } else { None });
+        sets.flatten().map(|(position, _)| *position).collect()
+    }
 }
 
 #[derive(Debug)]
@@ -94,6 +131,17 @@ pub enum Effect {
     Update(Vec<(usize, Expr)>),
     Delete,
     Nothing,
+}
+
+impl Effect {
+    pub fn event(&self) -> Option<Event> {
+        match self {
+            Self::Insert(_) => Some(Event::Insert),
+            Self::Update(_) => Some(Event::Update),
+            Self::Delete => Some(Event::Delete),
+            Self::Nothing => None,
+        }
+    }
 }
 
 /// What becomes of a new row whose key is taken.
@@ -129,6 +177,19 @@ impl Use {
 impl Query {
     pub fn uses(&self) -> &[Use] {
         &self.uses
+    }
+
+    pub fn has_routines(&self) -> bool {
+        self.has_routines
+    }
+
+    /// The columns of its result.
+    pub(crate) fn fields(&self) -> &[Field] {
+        match &self.action {
+            Action::Select(_, fields) => &fields[..fields.len() - self.locked.len()],
+            Action::Write(write) => &write.returning,
+            Action::Lock(_) | Action::Block(_) => &[],
+        }
     }
 
     /// Whether it neither changes nor locks anything.

@@ -82,10 +82,25 @@ impl Draft {
             Ddl::DropIndex { names, table, removal } => {
                 names.iter().try_for_each(|name| editor.drop_index(name, table.as_deref(), *removal))?;
             }
+            Ddl::CreateRoutine { name, is_body: true, replace, if_not_exists, source, .. } => {
+                editor.create_body(name, source, *replace, *if_not_exists)?
+            }
+            Ddl::CreateRoutine { name, kind, replace, if_not_exists, source, .. } => {
+                if *replace || editor.is_new(name, false, *if_not_exists)? {
+                    editor.create_routine(name, *kind, source)?;
+                }
+            }
+            Ddl::CompileRoutine { name, kind } => editor.check_routine(name, *kind)?,
+            Ddl::DropRoutine { name, kind, only_body, removal } => {
+                editor.drop_routine(name, *kind, *only_body, *removal)?
+            }
+            Ddl::CreateTrigger { replace, header, source } => editor.create_trigger(header, *replace, source)?,
+            Ddl::AlterTrigger { name, enabled } => editor.alter_trigger(name, *enabled)?,
+            Ddl::DropTrigger { name, table, if_exists } => editor.drop_trigger(name, table.as_deref(), *if_exists)?,
             Ddl::Truncate { names, restart, cascade } => emptied = editor.truncate(names, *restart, *cascade)?,
         }
         if editor.schema.relations().count() > RELATIONS_MAX {
-            let message = format!("a node may have {RELATIONS_MAX} tables, views and sequences");
+            let message = format!("a node may have {RELATIONS_MAX} tables, views, sequences and routines");
             return Err(Error::new(SqlState::LIMIT_EXCEEDED, message));
         }
         Ok(Self { schema: editor.schema, emptied, fill })
@@ -146,8 +161,9 @@ impl Editor<'_> {
     fn create_table(&mut self, name: &str, temporary: bool, content: &Content) -> Result<Option<Arc<Query>>> {
         let primary = self.new_index(format!("{name}_rows"), temporary);
         let (id, before) = (primary.storage, self.schema.clone());
-        let (columns, indexes, checks, foreign_keys, statistics) = Default::default();
-        let table = Table { id, name: name.to_owned(), columns, primary, indexes, checks, foreign_keys, statistics };
+        let (columns, indexes, checks, foreign_keys, triggers, statistics) = Default::default();
+        let table =
+            Table { id, name: name.to_owned(), columns, primary, indexes, checks, foreign_keys, triggers, statistics };
         let query = match content {
             Content::Defined(alterations) => return self.alter_table(table, alterations).map(|()| None),
             Content::Selected(query) => query,
@@ -196,6 +212,7 @@ impl Editor<'_> {
             columns,
             query: text.to_owned(),
             sources,
+            triggers: earlier.as_ref().map(|it| it.triggers().to_vec()).unwrap_or_default(),
         })));
         // It may have come to refer to itself.
         earlier.map_or(Ok(()), |_| Binder::for_definition(&self.schema).describe(&query).map(drop))
@@ -328,7 +345,7 @@ impl Editor<'_> {
                             .filter_map(|it| it.default.clone())
                             .any(|mut it| lacks_sequence(&mut it))
                 }
-                Relation::Sequence(_) => false,
+                Relation::Sequence(_) | Relation::Routine(_) => false,
             });
             match dependent {
                 None => return Ok(()),

@@ -3,6 +3,7 @@
 
 mod alter;
 mod draft;
+mod routine;
 mod statement;
 mod temporary;
 
@@ -17,13 +18,17 @@ use unanim_engine::{
 };
 use unanim_proto::{Error, SqlState};
 
-use self::draft::Draft;
-pub use self::statement::{Alteration, Constraint, Content, Ddl, Removal, Role, SequenceOptions};
+pub use self::draft::Draft;
+pub use self::routine::{no_routine, no_trigger};
+pub use self::statement::{Alteration, Constraint, Content, Ddl, Removal, Role, SequenceOptions, TriggerHeader};
 pub use self::temporary::SessionState;
 use crate::bind::Binder;
 use crate::catalog::{CATALOG, Catalog, Relation, Schema, Table, is_temporary};
 use crate::execute::{self, Execution};
-use crate::{Database, Invocation, Output, Result};
+use crate::parse::placed;
+use crate::routines::Nesting;
+use crate::statement::Environment;
+use crate::{Database, Invocation, Output, Result, TransactionState};
 
 #[derive(Debug)]
 pub struct SchemaChange(pub(crate) Arc<Ddl>);
@@ -37,8 +42,12 @@ impl SchemaChange {
             }
             Ddl::CreateSequence { name, .. } | Ddl::AlterSequence { name, .. } => std::slice::from_ref(name),
             Ddl::Drop { names, .. } | Ddl::Truncate { names, .. } => names,
-            Ddl::DropIndex { table: Some(table), .. } => std::slice::from_ref(table),
-            Ddl::DropIndex { .. } => &[],
+            Ddl::CreateRoutine { name, .. } | Ddl::CompileRoutine { name, .. } | Ddl::DropRoutine { name, .. } => {
+                std::slice::from_ref(name)
+            }
+            Ddl::CreateTrigger { header, .. } => std::slice::from_ref(&header.table),
+            Ddl::DropIndex { table, .. } | Ddl::DropTrigger { table, .. } => table.as_slice(),
+            Ddl::AlterTrigger { .. } => &[],
         }
     }
 
@@ -123,7 +132,13 @@ impl Database {
 
     async fn draft(self: &Arc<Self>, schema: Schema, ddl: &Arc<Ddl>) -> Result<Draft> {
         let (database, ddl) = (self.clone(), ddl.clone());
-        self.bind_elsewhere(move || Draft::new(schema, &ddl, database.engine.clock())).await
+        let draft = move || {
+            Draft::new(schema, &ddl, database.engine.clock()).map_err(|error| match &*ddl {
+                Ddl::CreateRoutine { source, .. } | Ddl::CreateTrigger { source, .. } => placed(error, source),
+                _ => error,
+            })
+        };
+        self.bind_elsewhere(draft).await
     }
 
     async fn stage(
@@ -165,7 +180,12 @@ impl Database {
         if let Some(fill) = &draft.fill {
             refilled.extend(differences.iter().flat_map(|(.., new)| storage(new)));
             self.open_relations(&mut transaction, fill, limit).await?;
-            output = Execution::new(self, &mut transaction, session, invocation, fill).run().await?;
+            // The functions that it calls must not write, since nothing but the new table may be locked so late.
+            let state = &mut TransactionState::reading();
+            let (nesting, schema) = (Nesting::outermost(state), Some(Arc::new(self.schema(session))));
+            let environment =
+                Environment { database: self, transaction: &mut transaction, state, session, invocation, nesting };
+            (output, _) = Execution::new(environment, fill, &[], schema).run(None).await?;
         }
         for (_, old, new) in &differences {
             discard(&mut transaction, old, new, limit).await?;
@@ -177,7 +197,7 @@ impl Database {
 
     /// Copies the rows of a table that has moved, and otherwise checks and indexes them as far as there is need.
     async fn convert(
-        &self,
+        self: &Arc<Self>,
         transaction: &mut Transaction,
         session: &mut SessionState,
         invocation: &Invocation,
@@ -198,8 +218,10 @@ impl Database {
         }
         let query = Binder::for_definition(schema).conversion(old, new)?;
         self.open_relations(transaction, &query, invocation.patience.lock_timeout).await?;
-        let execution = Execution::new(self, transaction, session, invocation, &query);
-        if has_moved { execution.run().await.map(drop) } else { execution.revise(old).await }
+        let (state, nesting) = (&mut TransactionState::default(), Nesting::default());
+        let environment = Environment { database: self, transaction, state, session, invocation, nesting };
+        let execution = Execution::new(environment, &query, &[], None);
+        if has_moved { execution.run(None).await.map(drop) } else { execution.revise(old).await }
     }
 
     /// Fills the catalog in memory from the engine.

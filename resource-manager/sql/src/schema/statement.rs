@@ -2,7 +2,7 @@
 
 use sqlparser::ast;
 
-use crate::catalog::{Generation, OnChange};
+use crate::catalog::{Event, Generation, OnChange, RoutineKind, Timing};
 use crate::value::Type;
 
 #[derive(Debug)]
@@ -47,12 +47,60 @@ pub enum Ddl {
         table: Option<String>,
         removal: Removal,
     },
+    CreateRoutine {
+        name: String,
+        kind: RoutineKind,
+        is_body: bool,
+        replace: bool,
+        if_not_exists: bool,
+        source: String,
+    },
+    /// Only checks that it still compiles.
+    CompileRoutine {
+        name: String,
+        kind: RoutineKind,
+    },
+    DropRoutine {
+        name: String,
+        kind: RoutineKind,
+        only_body: bool,
+        removal: Removal,
+    },
+    CreateTrigger {
+        replace: bool,
+        header: TriggerHeader,
+        source: String,
+    },
+    /// With no `enabled`, it only checks that the trigger still compiles.
+    AlterTrigger {
+        name: String,
+        enabled: Option<bool>,
+    },
+    DropTrigger {
+        name: String,
+        table: Option<String>,
+        if_exists: bool,
+    },
     /// Unless it says whether to restart, only AUTO_INCREMENT does.
     Truncate {
         names: Vec<String>,
         restart: Option<bool>,
         cascade: bool,
     },
+}
+
+#[derive(Debug)]
+pub struct TriggerHeader {
+    pub name: String,
+    pub if_not_exists: bool,
+    pub timing: Timing,
+    pub events: Vec<Event>,
+    pub columns: Vec<String>,
+    pub table: String,
+    /// What it calls the old row and the new.
+    pub rows: [String; 2],
+    pub for_each_row: bool,
+    pub enabled: bool,
 }
 
 #[derive(Debug)]

@@ -10,7 +10,8 @@ use unanim_engine::{Isolation, Keys, TableId, TransactionOptions};
 
 use super::{SchemaChange, storage};
 use crate::catalog::{COUNTERS, Catalog, Relation, forget_counter, is_temporary};
-use crate::{Database, Query, Result, execute};
+use crate::routines::Memory;
+use crate::{Confinement, Database, Query, Result, execute};
 
 /// An open or prepared transaction may still hold a table that its session has let go of.
 const RETRY_EVERY: Duration = Duration::from_secs(1);
@@ -22,6 +23,9 @@ pub struct SessionState {
     database: Weak<Database>,
     /// The last number from each sequence, and under `None` from any.
     drawn: BTreeMap<Option<TableId>, i64>,
+    pub(crate) routines: Memory,
+    /// What the session's own locks leave to the statements of its routines.
+    pub confinement: Confinement,
 }
 
 /// The temporary tables as they were, in case the query that fills a new one fails.
@@ -32,8 +36,9 @@ impl SessionState {
         self.temporary.find(name).is_some()
     }
 
-    pub fn has_tables(&self) -> bool {
-        self.temporary.relations().len() > 0
+    /// Whether it has temporary tables, or variables of packages.
+    pub fn has_content(&self) -> bool {
+        self.temporary.relations().len() > 0 || self.routines.has_variables()
     }
 
     pub fn go_back_to(&mut self, Earlier(catalog): Earlier) {

@@ -1,0 +1,157 @@
+//! What a routine may do to its transaction, and autonomous transactions.
+
+use std::sync::Arc;
+
+use unanim_engine::{Error as EngineError, Isolation, Suspended, Transaction, TransactionOptions};
+use unanim_proto::{Error, SqlState};
+
+use super::frame::Frame;
+use super::statement::Flow;
+use super::{Nesting, STATEMENT_DEPTH};
+use crate::execute::Result;
+use crate::request::Request;
+use crate::routines::tree::Block;
+use crate::statement::Environment;
+use crate::{Control, Modes, SchemaChange, TransactionState, unsupported};
+
+impl Environment<'_> {
+    /// For a routine that runs in the middle of a statement.
+    pub(super) fn enter_statement(&mut self, what: &'static str) -> Result<Suspended> {
+        let Nesting { depth, scope, within, .. } = &mut self.nesting;
+        (*depth, *scope, *within) = (*depth + STATEMENT_DEPTH, *scope + 1, Some(what));
+        Ok(self.transaction.suspend_statement()?)
+    }
+
+    pub(super) fn leave_statement(&mut self, suspended: Suspended) {
+        self.state.prune(self.transaction, self.nesting.scope - 1);
+        self.transaction.resume_statement(suspended);
+    }
+
+    pub(super) async fn control(&mut self, control: &Control) -> Result<()> {
+        let scope = self.nesting.scope;
+        match control {
+            Control::End { commit, release: None | Some(false), .. } => self.end(*commit).await?,
+            Control::Savepoint(name) => self.state.set_savepoint(self.transaction, name.clone(), scope)?,
+            Control::RollbackTo(name) => self.transaction.roll_back_to(self.state.return_to(name, scope)?).await?,
+            Control::ReleaseSavepoint(name) => self.state.release_savepoint(name, scope)?,
+            Control::SetTransaction(None, modes) => self.set_transaction(*modes)?,
+            _ => return Err(unsupported("in a routine, a statement that steers or inspects the session").into()),
+        }
+        Ok(())
+    }
+
+    /// Those for the next transaction, if the running code may end this one.
+    fn next_options(&self) -> Result<TransactionOptions> {
+        let place = match (self.nesting.within, self.state.options) {
+            (None, Some(options)) => {
+                return Ok(TransactionOptions { session: Some(self.transaction.session()), ..options });
+            }
+            (Some(what), _) => what,
+            (None, None) => "a routine in a branch of a global transaction",
+        };
+        let message = format!(
+            "{place} cannot commit, roll back, run DDL or set the transaction's modes, unless it is autonomous"
+        );
+        Err(Error::new(SqlState::WOULD_END_BRANCH, message).into())
+    }
+
+    /// Begins the next transaction, and returns the last.
+    fn replace(&mut self, options: TransactionOptions) -> Result<Transaction> {
+        // One that has lost a deadlock must stay in its place, for the client to learn of it.
+        self.transaction.check()?;
+        let last = std::mem::replace(self.transaction, self.database.engine().begin(options)?);
+        self.state.restart(self.transaction);
+        Ok(last)
+    }
+
+    async fn end(&mut self, commit: bool) -> Result<()> {
+        let last = self.replace(self.next_options()?)?;
+        if !commit {
+            return Ok(last.rollback().await?);
+        }
+        // Noted first, since the commit goes ahead even if the statement is cancelled meanwhile.
+        self.state.has_committed |= last.has_written();
+        last.commit().await.map(drop).map_err(|cause| self.transaction.abandon(cause).into())
+    }
+
+    fn set_transaction(&mut self, modes: Modes) -> Result<()> {
+        let options = self.next_options()?;
+        if self.state.is_used {
+            let message = "SET TRANSACTION must come before the transaction's first statement";
+            return Err(Error::new(SqlState::TRANSACTION_ACTIVE, message).into());
+        }
+        let (isolation, read_only) =
+            (modes.isolation.unwrap_or(options.isolation), modes.read_only.unwrap_or(options.read_only));
+        self.replace(TransactionOptions {
+            isolation,
+            read_only,
+            began_at: Some(self.transaction.began_at()),
+            ..options
+        })
+        .map(drop)
+    }
+
+    /// DDL commits first, as a client's does, unless it is about temporary tables.
+    pub(super) async fn change_schema(&mut self, change: &SchemaChange) -> Result<()> {
+        self.next_options()?;
+        // A session does not wait for its own locks, so DDL would go past those of the suspended caller.
+        if self.nesting.is_autonomous || !self.session.confinement.is_none() {
+            return Err(
+                unsupported("DDL in an autonomous transaction, or in a routine while tables are locked,").into()
+            );
+        }
+        if change.is_temporary(self.session) {
+            let Some((fill, earlier)) = self.database.change_temporary(self.session, change).await? else {
+                return Ok(());
+            };
+            let filled = self.run(Request::NONE, fill, 0).await;
+            return filled.map(drop).inspect_err(|_| self.session.go_back_to(earlier));
+        }
+        if self.transaction.is_read_only() {
+            return Err(EngineError::ReadOnly.into());
+        }
+        self.end(true).await?;
+        self.state.has_committed = true;
+        self.database.change_schema(self.transaction.session(), self.session, change, self.invocation).await?;
+        Ok(())
+    }
+
+    /// Runs a block in a transaction of its own, while the caller's waits.
+    ///
+    /// The two have one session. So to the lock manager, waiting for the caller is a cycle of one wait, and waiting for
+    /// somebody who waits for the caller is a cycle like any other.
+    pub(super) async fn autonomously(&mut self, frame: &Arc<Frame>, block: &Block) -> Result<Flow> {
+        let (isolation, session) = (Isolation::ReadCommitted, Some(self.transaction.session()));
+        let options = TransactionOptions {
+            isolation,
+            session,
+            began_at: Some(self.transaction.began_at()),
+            ..Default::default()
+        };
+        let (mut transaction, state) = (self.database.engine().begin(options)?, &mut TransactionState::local(options));
+        let nesting = Nesting { scope: 0, within: None, is_autonomous: true, ..self.nesting.clone() };
+        let mut inner = Environment { transaction: &mut transaction, state, nesting, ..self.reborrow() };
+        let flow = inner.block(frame, block).await;
+        let problem = match (transaction.check(), flow) {
+            (Ok(()), Ok(flow)) if !transaction.has_written() => {
+                return transaction.commit().await.map(|_| flow).map_err(Into::into);
+            }
+            (Ok(()), Ok(_)) => {
+                let message =
+                    "an autonomous routine has ended without COMMIT or ROLLBACK, so its changes are rolled back";
+                Error::new(SqlState::TRANSACTION_ACTIVE, message).into()
+            }
+            (Err(EngineError::Deadlock { waits, .. }), _)
+                if waits.iter().all(|it| it.blocker == self.transaction.id()) =>
+            {
+                let message =
+                    "an autonomous transaction would wait for its own caller, and is rolled back; the caller's is not";
+                Error::new(SqlState::DEADLOCK, message).retryable(false).into()
+            }
+            (_, Err(failure)) => failure,
+            (Err(cause), Ok(_)) => cause.into(),
+        };
+        transaction.rollback().await?;
+        Err(problem)
+    }
+}
