@@ -71,6 +71,7 @@ def test_rows(client, bank):
     none = node.query("SELECT * FROM bank WHERE id = ?", [2])
     assert (none, none.columns, none.affected) == ([], ("id", "balance"), None)
     assert node.query("INSERT INTO bank VALUES (2, 0)").affected == 1
+    assert node.query("BEGIN DBMS_OUTPUT.PUT_LINE(?); END;", ["a"]).output == ("a",)
     assert node.execute("UPDATE bank SET balance = 1") == 2
     assert list(node.stream("SELECT id FROM bank ORDER BY id")) == [(1,), (2,)]
     assert fails("P0002", node.query_one, "SELECT * FROM bank WHERE id = 3").resource == "node1"

@@ -5,6 +5,7 @@ mod generate;
 mod integrity;
 mod plans;
 mod results;
+mod routines;
 
 use unanim_client::Client;
 use unanim_tests::{Bed, Server};

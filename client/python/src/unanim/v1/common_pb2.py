@@ -16,7 +16,7 @@ _sym_db = _symbol_database.Default()
 
 
 DESCRIPTOR = _descriptor_pool.Default().AddSerializedFile(
-    b'\n\x16unanim/v1/common.proto\x12\tunanim.v1"\x95\x02\n\x05Value\x12\x11\n\x07\x62oolean\x18\x01 \x01(\x08H\x00\x12\x11\n\x07integer\x18\x02 \x01(\x12H\x00\x12\x0e\n\x04text\x18\x03 \x01(\tH\x00\x12\x11\n\x07\x64\x65\x63imal\x18\x04 \x01(\tH\x00\x12\x0e\n\x04real\x18\x05 \x01(\x02H\x00\x12\x10\n\x06\x64ouble\x18\x06 \x01(\x01H\x00\x12\x0f\n\x05\x62ytes\x18\x07 \x01(\x0cH\x00\x12\x0e\n\x04\x64\x61te\x18\x08 \x01(\x11H\x00\x12\x13\n\ttimestamp\x18\t \x01(\x12H\x00\x12\x16\n\x0ctimestamp_tz\x18\n \x01(\x12H\x00\x12\'\n\x08interval\x18\x0b \x01(\x0b\x32\x13.unanim.v1.IntervalH\x00\x12\x0e\n\x04uuid\x18\x0c \x01(\x0cH\x00\x12\x12\n\x08unsigned\x18\r \x01(\x04H\x00\x42\x06\n\x04kind">\n\x08Interval\x12\x0e\n\x06months\x18\x01 \x01(\x11\x12\x0c\n\x04\x64\x61ys\x18\x02 \x01(\x11\x12\x14\n\x0cmicroseconds\x18\x03 \x01(\x12"\'\n\x03Row\x12 \n\x06values\x18\x01 \x03(\x0b\x32\x10.unanim.v1.Value"W\n\tStatement\x12\x0b\n\x03sql\x18\x01 \x01(\t\x12$\n\nparameters\x18\x02 \x03(\x0b\x32\x10.unanim.v1.Value\x12\x17\n\x0fparameter_names\x18\x03 \x03(\t"d\n\x0fStatementResult\x12\x0f\n\x07\x63olumns\x18\x01 \x03(\t\x12\x1c\n\x04rows\x18\x02 \x03(\x0b\x32\x0e.unanim.v1.Row\x12\x15\n\x08\x61\x66\x66\x65\x63ted\x18\x03 \x01(\x04H\x00\x88\x01\x01\x42\x0b\n\t_affected"\x9b\x01\n\x05\x45rror\x12\x10\n\x08sqlstate\x18\x01 \x01(\t\x12\x0f\n\x07message\x18\x02 \x01(\t\x12\x11\n\tretryable\x18\x03 \x01(\x08\x12\x10\n\x08resource\x18\x04 \x01(\t\x12#\n\x07outcome\x18\x05 \x01(\x0e\x32\x12.unanim.v1.Outcome\x12\x13\n\x0bnative_code\x18\x06 \x01(\t\x12\x10\n\x08position\x18\x07 \x01(\r"6\n\x03Xid\x12\x11\n\tformat_id\x18\x01 \x01(\x05\x12\r\n\x05gtrid\x18\x02 \x01(\x0c\x12\r\n\x05\x62qual\x18\x03 \x01(\x0c")\n\x08Landmark\x12\x0b\n\x03run\x18\x01 \x01(\x06\x12\x10\n\x08position\x18\x02 \x01(\x06"\x0f\n\rBackupRequest""\n\x0e\x42\x61\x63kupResponse\x12\x10\n\x08left_out\x18\x01 \x03(\t"W\n\x04Wait\x12\n\n\x02id\x18\x01 \x01(\x04\x12 \n\x06waiter\x18\x02 \x01(\x0b\x32\x10.unanim.v1.Party\x12!\n\x07\x62locker\x18\x03 \x01(\x0b\x32\x10.unanim.v1.Party"G\n\x05Party\x12\x0f\n\x07session\x18\x01 \x01(\x04\x12\x10\n\x08\x62\x65gan_at\x18\x02 \x01(\x06\x12\x1b\n\x03xid\x18\x03 \x01(\x0b\x32\x0e.unanim.v1.Xid*\x8e\x01\n\x07Outcome\x12\x17\n\x13OUTCOME_UNSPECIFIED\x10\x00\x12\x15\n\x11OUTCOME_COMMITTED\x10\x01\x12\x17\n\x13OUTCOME_ROLLED_BACK\x10\x02\x12\x13\n\x0fOUTCOME_UNKNOWN\x10\x03\x12\x12\n\x0eOUTCOME_ACTIVE\x10\x04\x12\x11\n\rOUTCOME_MIXED\x10\x05*\xe0\x01\n\x0eIsolationLevel\x12\x1f\n\x1bISOLATION_LEVEL_UNSPECIFIED\x10\x00\x12$\n ISOLATION_LEVEL_READ_UNCOMMITTED\x10\x01\x12"\n\x1eISOLATION_LEVEL_READ_COMMITTED\x10\x02\x12#\n\x1fISOLATION_LEVEL_REPEATABLE_READ\x10\x03\x12\x1c\n\x18ISOLATION_LEVEL_SNAPSHOT\x10\x04\x12 \n\x1cISOLATION_LEVEL_SERIALIZABLE\x10\x05*\x88\x01\n\x0b\x42ranchState\x12\x1c\n\x18\x42RANCH_STATE_UNSPECIFIED\x10\x00\x12\x19\n\x15\x42RANCH_STATE_PREPARED\x10\x01\x12\x1e\n\x1a\x42RANCH_STATE_FORCED_COMMIT\x10\x02\x12 \n\x1c\x42RANCH_STATE_FORCED_ROLLBACK\x10\x03\x62\x06proto3'
+    b'\n\x16unanim/v1/common.proto\x12\tunanim.v1"\x95\x02\n\x05Value\x12\x11\n\x07\x62oolean\x18\x01 \x01(\x08H\x00\x12\x11\n\x07integer\x18\x02 \x01(\x12H\x00\x12\x0e\n\x04text\x18\x03 \x01(\tH\x00\x12\x11\n\x07\x64\x65\x63imal\x18\x04 \x01(\tH\x00\x12\x0e\n\x04real\x18\x05 \x01(\x02H\x00\x12\x10\n\x06\x64ouble\x18\x06 \x01(\x01H\x00\x12\x0f\n\x05\x62ytes\x18\x07 \x01(\x0cH\x00\x12\x0e\n\x04\x64\x61te\x18\x08 \x01(\x11H\x00\x12\x13\n\ttimestamp\x18\t \x01(\x12H\x00\x12\x16\n\x0ctimestamp_tz\x18\n \x01(\x12H\x00\x12\'\n\x08interval\x18\x0b \x01(\x0b\x32\x13.unanim.v1.IntervalH\x00\x12\x0e\n\x04uuid\x18\x0c \x01(\x0cH\x00\x12\x12\n\x08unsigned\x18\r \x01(\x04H\x00\x42\x06\n\x04kind">\n\x08Interval\x12\x0e\n\x06months\x18\x01 \x01(\x11\x12\x0c\n\x04\x64\x61ys\x18\x02 \x01(\x11\x12\x14\n\x0cmicroseconds\x18\x03 \x01(\x12"\'\n\x03Row\x12 \n\x06values\x18\x01 \x03(\x0b\x32\x10.unanim.v1.Value"W\n\tStatement\x12\x0b\n\x03sql\x18\x01 \x01(\t\x12$\n\nparameters\x18\x02 \x03(\x0b\x32\x10.unanim.v1.Value\x12\x17\n\x0fparameter_names\x18\x03 \x03(\t"t\n\x0fStatementResult\x12\x0f\n\x07\x63olumns\x18\x01 \x03(\t\x12\x1c\n\x04rows\x18\x02 \x03(\x0b\x32\x0e.unanim.v1.Row\x12\x15\n\x08\x61\x66\x66\x65\x63ted\x18\x03 \x01(\x04H\x00\x88\x01\x01\x12\x0e\n\x06output\x18\x04 \x03(\tB\x0b\n\t_affected"\x9b\x01\n\x05\x45rror\x12\x10\n\x08sqlstate\x18\x01 \x01(\t\x12\x0f\n\x07message\x18\x02 \x01(\t\x12\x11\n\tretryable\x18\x03 \x01(\x08\x12\x10\n\x08resource\x18\x04 \x01(\t\x12#\n\x07outcome\x18\x05 \x01(\x0e\x32\x12.unanim.v1.Outcome\x12\x13\n\x0bnative_code\x18\x06 \x01(\t\x12\x10\n\x08position\x18\x07 \x01(\r"6\n\x03Xid\x12\x11\n\tformat_id\x18\x01 \x01(\x05\x12\r\n\x05gtrid\x18\x02 \x01(\x0c\x12\r\n\x05\x62qual\x18\x03 \x01(\x0c")\n\x08Landmark\x12\x0b\n\x03run\x18\x01 \x01(\x06\x12\x10\n\x08position\x18\x02 \x01(\x06"\x0f\n\rBackupRequest""\n\x0e\x42\x61\x63kupResponse\x12\x10\n\x08left_out\x18\x01 \x03(\t"W\n\x04Wait\x12\n\n\x02id\x18\x01 \x01(\x04\x12 \n\x06waiter\x18\x02 \x01(\x0b\x32\x10.unanim.v1.Party\x12!\n\x07\x62locker\x18\x03 \x01(\x0b\x32\x10.unanim.v1.Party"G\n\x05Party\x12\x0f\n\x07session\x18\x01 \x01(\x04\x12\x10\n\x08\x62\x65gan_at\x18\x02 \x01(\x06\x12\x1b\n\x03xid\x18\x03 \x01(\x0b\x32\x0e.unanim.v1.Xid*\x8e\x01\n\x07Outcome\x12\x17\n\x13OUTCOME_UNSPECIFIED\x10\x00\x12\x15\n\x11OUTCOME_COMMITTED\x10\x01\x12\x17\n\x13OUTCOME_ROLLED_BACK\x10\x02\x12\x13\n\x0fOUTCOME_UNKNOWN\x10\x03\x12\x12\n\x0eOUTCOME_ACTIVE\x10\x04\x12\x11\n\rOUTCOME_MIXED\x10\x05*\xe0\x01\n\x0eIsolationLevel\x12\x1f\n\x1bISOLATION_LEVEL_UNSPECIFIED\x10\x00\x12$\n ISOLATION_LEVEL_READ_UNCOMMITTED\x10\x01\x12"\n\x1eISOLATION_LEVEL_READ_COMMITTED\x10\x02\x12#\n\x1fISOLATION_LEVEL_REPEATABLE_READ\x10\x03\x12\x1c\n\x18ISOLATION_LEVEL_SNAPSHOT\x10\x04\x12 \n\x1cISOLATION_LEVEL_SERIALIZABLE\x10\x05*\x88\x01\n\x0b\x42ranchState\x12\x1c\n\x18\x42RANCH_STATE_UNSPECIFIED\x10\x00\x12\x19\n\x15\x42RANCH_STATE_PREPARED\x10\x01\x12\x1e\n\x1a\x42RANCH_STATE_FORCED_COMMIT\x10\x02\x12 \n\x1c\x42RANCH_STATE_FORCED_ROLLBACK\x10\x03\x62\x06proto3'
 )
 
 _globals = globals()
@@ -24,12 +24,12 @@ _builder.BuildMessageAndEnumDescriptors(DESCRIPTOR, _globals)
 _builder.BuildTopDescriptorsAndMessages(DESCRIPTOR, "unanim.v1.common_pb2", _globals)
 if _descriptor._USE_C_DESCRIPTORS == False:
     DESCRIPTOR._options = None
-    _globals["_OUTCOME"]._serialized_start = 1086
-    _globals["_OUTCOME"]._serialized_end = 1228
-    _globals["_ISOLATIONLEVEL"]._serialized_start = 1231
-    _globals["_ISOLATIONLEVEL"]._serialized_end = 1455
-    _globals["_BRANCHSTATE"]._serialized_start = 1458
-    _globals["_BRANCHSTATE"]._serialized_end = 1594
+    _globals["_OUTCOME"]._serialized_start = 1102
+    _globals["_OUTCOME"]._serialized_end = 1244
+    _globals["_ISOLATIONLEVEL"]._serialized_start = 1247
+    _globals["_ISOLATIONLEVEL"]._serialized_end = 1471
+    _globals["_BRANCHSTATE"]._serialized_start = 1474
+    _globals["_BRANCHSTATE"]._serialized_end = 1610
     _globals["_VALUE"]._serialized_start = 38
     _globals["_VALUE"]._serialized_end = 315
     _globals["_INTERVAL"]._serialized_start = 317
@@ -39,19 +39,19 @@ if _descriptor._USE_C_DESCRIPTORS == False:
     _globals["_STATEMENT"]._serialized_start = 422
     _globals["_STATEMENT"]._serialized_end = 509
     _globals["_STATEMENTRESULT"]._serialized_start = 511
-    _globals["_STATEMENTRESULT"]._serialized_end = 611
-    _globals["_ERROR"]._serialized_start = 614
-    _globals["_ERROR"]._serialized_end = 769
-    _globals["_XID"]._serialized_start = 771
-    _globals["_XID"]._serialized_end = 825
-    _globals["_LANDMARK"]._serialized_start = 827
-    _globals["_LANDMARK"]._serialized_end = 868
-    _globals["_BACKUPREQUEST"]._serialized_start = 870
-    _globals["_BACKUPREQUEST"]._serialized_end = 885
-    _globals["_BACKUPRESPONSE"]._serialized_start = 887
-    _globals["_BACKUPRESPONSE"]._serialized_end = 921
-    _globals["_WAIT"]._serialized_start = 923
-    _globals["_WAIT"]._serialized_end = 1010
-    _globals["_PARTY"]._serialized_start = 1012
-    _globals["_PARTY"]._serialized_end = 1083
+    _globals["_STATEMENTRESULT"]._serialized_end = 627
+    _globals["_ERROR"]._serialized_start = 630
+    _globals["_ERROR"]._serialized_end = 785
+    _globals["_XID"]._serialized_start = 787
+    _globals["_XID"]._serialized_end = 841
+    _globals["_LANDMARK"]._serialized_start = 843
+    _globals["_LANDMARK"]._serialized_end = 884
+    _globals["_BACKUPREQUEST"]._serialized_start = 886
+    _globals["_BACKUPREQUEST"]._serialized_end = 901
+    _globals["_BACKUPRESPONSE"]._serialized_start = 903
+    _globals["_BACKUPRESPONSE"]._serialized_end = 937
+    _globals["_WAIT"]._serialized_start = 939
+    _globals["_WAIT"]._serialized_end = 1026
+    _globals["_PARTY"]._serialized_start = 1028
+    _globals["_PARTY"]._serialized_end = 1099
 # @@protoc_insertion_point(module_scope)

@@ -150,18 +150,21 @@ class Statement(_message.Message):
     ) -> None: ...
 
 class StatementResult(_message.Message):
-    __slots__ = ("columns", "rows", "affected")
+    __slots__ = ("columns", "rows", "affected", "output")
     COLUMNS_FIELD_NUMBER: _ClassVar[int]
     ROWS_FIELD_NUMBER: _ClassVar[int]
     AFFECTED_FIELD_NUMBER: _ClassVar[int]
+    OUTPUT_FIELD_NUMBER: _ClassVar[int]
     columns: _containers.RepeatedScalarFieldContainer[str]
     rows: _containers.RepeatedCompositeFieldContainer[Row]
     affected: int
+    output: _containers.RepeatedScalarFieldContainer[str]
     def __init__(
         self,
         columns: _Optional[_Iterable[str]] = ...,
         rows: _Optional[_Iterable[_Union[Row, _Mapping]]] = ...,
         affected: _Optional[int] = ...,
+        output: _Optional[_Iterable[str]] = ...,
     ) -> None: ...
 
 class Error(_message.Message):
