@@ -45,7 +45,7 @@ codes! {
     READ_ONLY = b"25006", "A write in a read-only transaction.";
     NO_TRANSACTION = b"25P01", "The transaction is not open.";
     ROLLBACK_ONLY = b"25P02", "The transaction can only roll back.";
-    CHANGED_BY_TRIGGER = b"27000", "A trigger or a function has changed a row that its statement is changing.";
+    CHANGED_BY_TRIGGER = b"27000", "A trigger or a function writes what its own statement is working on.";
     NOT_AUTHENTICATED = b"28000", "The token is missing or wrong, or a database refused the name or the password.";
     DEPENDED_ON = b"2BP01", "Another object depends on the one to be dropped.";
     WOULD_END_BRANCH = b"2D000", "The statement would end a branch of a global transaction, or end a transaction from a trigger.";

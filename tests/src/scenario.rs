@@ -11,7 +11,7 @@
 //! ```
 //!
 //! EXPECTED is `blocks`, `error [SQLSTATE [PART OF THE MESSAGE]]`, `affected N`, `protocol NAME`, `prints LINES`, or
-//! rows. Lines and rows are JSON. An indented line continues the one above, and a block of SQL ends with ` /`.
+//! rows. Lines and rows are JSON. An indented line continues the one above, and a block of SQL ends with `; /`.
 //!
 //! Lines before the first title run at the start of every scenario. A statement blocks if a node says that it waits
 //! for a lock. A scenario with `{LEVEL}` in it runs once for each isolation level that can write.

@@ -28,11 +28,11 @@ impl Shell {
         Self { child, lines, arrived: None, unanswered: 0 }
     }
 
-    /// A block ends with ` /`.
+    /// A block ends with `; /`.
     pub fn send(&mut self, statement: &str) {
         self.unanswered += 1;
         let text =
-            statement.strip_suffix(" /").map_or_else(|| format!("{statement};\n"), |block| format!("{block}\n/\n"));
+            statement.strip_suffix("; /").map_or_else(|| format!("{statement};\n"), |block| format!("{block};\n/\n"));
         self.child.stdin.as_mut().unwrap().write_all(text.as_bytes()).unwrap();
     }
 

@@ -97,6 +97,8 @@ impl Target {
         cancel: impl Future<Output = ()>,
     ) -> Reply {
         match self {
+            // It is always on.
+            _ if statement.as_ref().is_ok_and(|sql| split::turns_output_on(sql.as_bytes())) => Reply::Done,
             Self::Coordinator(shell) => shell.run(statement, printer, cancel).await,
             Self::Node(shell) => {
                 async { shell.execute(&statement?, printer, cancel).await }.await.unwrap_or_else(Reply::from)

@@ -6,7 +6,7 @@ use std::sync::Arc;
 use futures_util::FutureExt;
 use unanim_proto::{Error, SqlState, v1};
 use unanim_rpc::{CallError, Connection, Links, NodeApi, Step};
-use unanim_sql::{Control, Xa};
+use unanim_sql::{Control, Xa, is_procedural};
 
 use super::{Printer, Reply, State};
 use crate::args::Remote;
@@ -20,6 +20,8 @@ pub struct SessionShell {
     customized: bool,
     /// Whether the session was lost under a statement that may have committed or prepared its transaction.
     in_doubt: bool,
+    /// Whether the open transaction has run a routine, which may have committed the first part of it.
+    has_called: bool,
 }
 
 impl SessionShell {
@@ -32,6 +34,7 @@ impl SessionShell {
             has_failed: false,
             customized: false,
             in_doubt: false,
+            has_called: false,
         })
     }
 
@@ -52,14 +55,16 @@ impl SessionShell {
         if !self.connection.is_open()
             && let Some(result) = self.after_loss(sql).await
         {
-            return result;
+            return result.map_err(|error| self.qualify(error));
         }
         let response = match self.exchange(sql, printer, cancel).await {
             Ok(response) => response,
             Err(error) if self.connection.is_open() => return Err(error.into()),
-            Err(error) => return self.lost_under(sql, error),
+            Err(error) => return self.lost_under(sql, error).map_err(|error| self.qualify(error)),
         };
         (self.in_transaction, self.customized) = (response.in_transaction, response.customized);
+        let calls = sql.get(..4).is_some_and(|it| it.eq_ignore_ascii_case("CALL")) || is_procedural(sql);
+        self.has_called = self.in_transaction && (self.has_called || calls);
         let error = response.error.map(Error::from);
         // An error that has come out of a routine has left the transaction alive, whatever its code.
         self.has_failed = error
@@ -95,6 +100,12 @@ impl SessionShell {
                 },
             }
         }
+    }
+
+    /// For the loss of a session.
+    fn qualify(&self, error: Error) -> Error {
+        let is_retryable = error.is_retryable() && !self.has_called;
+        error.retryable(is_retryable)
     }
 
     /// Reports a statement that the session did not survive.
@@ -147,7 +158,7 @@ impl SessionShell {
         // If a transaction cannot begin, the statements meant for it are refused like those of a lost one.
         (self.in_transaction, self.in_doubt) = (to_begin, false);
         self.connection = self.link.connection().await?;
-        self.in_transaction = false;
+        (self.in_transaction, self.has_called) = (false, false);
         Ok(())
     }
 

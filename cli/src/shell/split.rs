@@ -81,6 +81,14 @@ fn is_word(byte: u8) -> bool {
     byte.is_ascii_alphanumeric() || byte == b'_' || !byte.is_ascii()
 }
 
+/// `SET SERVEROUTPUT ON`, which starts many a script for Oracle's shell and needs no semicolon there.
+pub fn turns_output_on(text: &[u8]) -> bool {
+    let mut words = text.split(u8::is_ascii_whitespace).filter(|word| !word.is_empty());
+    ["SET", "SERVEROUTPUT", "ON"]
+        .iter()
+        .all(|it| words.next().is_some_and(|word| word.eq_ignore_ascii_case(it.as_bytes())))
+}
+
 impl Splitter {
     /// Whether part of a statement has been read.
     pub fn is_started(&self) -> bool {
@@ -144,7 +152,7 @@ impl Splitter {
             _ => {}
         }
         if matches!(byte, b'\n' | b'\r') {
-            if self.ends_with_slash(&dialect_of) {
+            if self.ends_with_slash(&dialect_of) || self.is_output_setting() {
                 return self.finish();
             }
             self.line_start = self.text.len();
@@ -169,6 +177,10 @@ impl Splitter {
             };
         }
         self.is_block
+    }
+
+    fn is_output_setting(&self) -> bool {
+        turns_output_on(&self.text[self.line_start..]) && self.text[..self.line_start].trim_ascii().is_empty()
     }
 
     /// Whether the line that has just been read ends a block, or is a slash that has none to end.
@@ -338,6 +350,7 @@ mod tests {
             "BEGIN",
             "begin work",
             "BEGIN READ ONLY, ISOLATION LEVEL SNAPSHOT",
+            "BEGIN ISOLATION LEVLE SNAPSHOT",
             "SELECT 4\n/\n2",
             "@pg CREATE FUNCTION a() RETURNS int AS $$ BEGIN b; END $$",
             "@my CREATE TRIGGER t BEFORE INSERT ON u FOR EACH ROW SET new.begin_at = 1",

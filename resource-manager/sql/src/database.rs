@@ -224,7 +224,7 @@ fn plan(
         // Compiling one is no work for the async runtime.
         Parsed::Block(_) if budget.is_small() => return Err(too_deep()),
         Parsed::Block(block) => {
-            let unit = compile_block(schema, &block.tokens, names, kinds)?;
+            let unit = compile_block(schema, &block, kinds)?;
             Query { bytes: unit.bytes, ..binder.finish(Action::Block(Arc::new(unit))) }
         }
     };

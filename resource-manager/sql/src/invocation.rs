@@ -1,5 +1,6 @@
 //! One sending of a statement: its text and parameters, when it gives up, and where its rows go.
 
+use std::pin::pin;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Duration;
 
@@ -21,6 +22,16 @@ pub struct Invocation {
     sink: Box<dyn Sink>,
     has_sent: AtomicBool,
     pub(crate) printout: Mutex<Printout>,
+    /// How many steps are under way that must not be dropped, and the cancellation that waits for them.
+    shield: Mutex<(usize, Option<Error>)>,
+}
+
+struct Shield<'a>(&'a Invocation);
+
+impl Drop for Shield<'_> {
+    fn drop(&mut self) {
+        self.0.shield.lock().0 -= 1;
+    }
 }
 
 /// When a statement gives up.
@@ -61,7 +72,31 @@ impl Invocation {
             sink: Box::new(sink),
             has_sent: false.into(),
             printout: Mutex::default(),
+            shield: Mutex::default(),
         })
+    }
+
+    /// Like [`Patience::bound`], but it waits for a step that is [`Self::shielded`].
+    pub(crate) async fn bound<T>(&self, work: impl Future<Output = Result<T>>) -> Result<T> {
+        let mut work = pin!(work);
+        match self.patience.bound(&mut work).await {
+            Err(cancellation) if self.shield.lock().0 > 0 => {
+                self.shield.lock().1 = Some(cancellation);
+                work.await
+            }
+            ended => ended,
+        }
+    }
+
+    /// Runs a commit to its end, so that the session knows of it before its next statement. A cancellation comes after.
+    pub(crate) async fn shielded<T, E: From<Error>>(
+        &self,
+        step: impl Future<Output = std::result::Result<T, E>>,
+    ) -> std::result::Result<T, E> {
+        self.shield.lock().0 += 1;
+        let _shield = Shield(self);
+        let ended = step.await;
+        self.shield.lock().1.clone().map_or(ended, |cancellation| Err(cancellation.into()))
     }
 
     /// Whether rows have gone ahead, so that the statement cannot be run again unnoticed.

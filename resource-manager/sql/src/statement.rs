@@ -51,13 +51,14 @@ impl Database {
         if let Action::Block(_) = query.action {
             state.floors.push(start);
         }
+        state.begin_statement();
         let nesting = Nesting::outermost(state);
         let mut environment = Environment { database: self, transaction, state, session, invocation, nesting };
         let work = async {
             let done = environment.execute(Request::of(invocation), query, None).await;
             done.map(|(output, _)| output).map_err(|failure| self.word(failure))
         };
-        let result = invocation.patience.bound(work).await;
+        let result = invocation.bound(work).await;
         let start = state.floors.drain(..).fold(start, Ord::min);
         let ended = match result {
             Ok(_) => transaction.end_statement().await,
@@ -67,6 +68,7 @@ impl Database {
             }
         };
         state.prune(transaction, 0);
+        state.end_statement(result.is_ok());
         session.routines.end_statement();
         let result = ended.map_err(|error| self.error(error)).and(result);
         let printed = invocation.printout.lock().take();
@@ -113,6 +115,7 @@ impl Environment<'_> {
     /// Runs a routine's statement, and keeps up to `rows` rows of its result.
     pub async fn run(&mut self, request: Request<'_>, query: Arc<Query>, rows: u64) -> execute::Result<Answer> {
         self.session.confinement.admit(&query)?;
+        self.nesting.admit(&query)?;
         if self.state.only_reads && !query.only_reads() && !matches!(query.action, Action::Block(_)) {
             let message =
                 "a function may write or lock only if its SELECT is part of a transaction; BEGIN one, or use CALL";

@@ -1,5 +1,7 @@
 //! What SQL remembers about a transaction, beside what the engine does.
 
+use std::collections::BTreeSet;
+
 use unanim_engine::{Savepoint, Transaction, TransactionOptions};
 use unanim_proto::{Error, SqlState};
 
@@ -21,6 +23,8 @@ pub struct TransactionState {
     pub(crate) has_committed: bool,
     /// Oldest first.
     savepoints: Vec<Named>,
+    /// How many of those are from before the running statement. They are needed again if it fails.
+    inherited: usize,
     /// Where each running block is undone to if it fails. A routine that commits or rolls back lowers them.
     pub(crate) floors: Vec<Savepoint>,
 }
@@ -52,7 +56,9 @@ impl TransactionState {
 
     /// As in MySQL and Oracle, a savepoint replaces an earlier one of the same name.
     pub fn set_savepoint(&mut self, transaction: &Transaction, name: String, scope: usize) -> Result<()> {
-        self.savepoints.retain(|it| it.name != name || it.scope != scope);
+        if let Some(earlier) = self.find(&name, scope).ok().filter(|&at| at >= self.inherited) {
+            self.savepoints.remove(earlier);
+        }
         if self.savepoints.len() >= SAVEPOINTS_MAX {
             return Err(too_many_savepoints());
         }
@@ -64,7 +70,7 @@ impl TransactionState {
     /// Keeps the savepoint, drops those after it, and returns the place that the caller must roll back to.
     pub fn return_to(&mut self, name: &str, scope: usize) -> Result<Savepoint> {
         let index = self.find(name, scope)?;
-        self.savepoints.truncate(index + 1);
+        self.truncate(index + 1);
         let place = self.savepoints[index].place;
         self.floors.iter_mut().for_each(|floor| *floor = place.min(*floor));
         Ok(place)
@@ -72,8 +78,27 @@ impl TransactionState {
 
     /// Drops the savepoint and those after it.
     pub fn release_savepoint(&mut self, name: &str, scope: usize) -> Result<()> {
-        self.savepoints.truncate(self.find(name, scope)?);
+        self.truncate(self.find(name, scope)?);
         Ok(())
+    }
+
+    fn truncate(&mut self, count: usize) {
+        self.savepoints.truncate(count);
+        self.inherited = self.inherited.min(count);
+    }
+
+    pub(crate) fn begin_statement(&mut self) {
+        self.inherited = self.savepoints.len();
+    }
+
+    /// The savepoints that it has set go if it has failed, and otherwise replace those of their names.
+    pub(crate) fn end_statement(&mut self, has_succeeded: bool) {
+        let own = self.savepoints.split_off(std::mem::take(&mut self.inherited).min(self.savepoints.len()));
+        if has_succeeded && !own.is_empty() {
+            let names: BTreeSet<_> = own.iter().map(|it| &it.name).collect();
+            self.savepoints.retain(|it| !names.contains(&it.name));
+            self.savepoints.extend(own);
+        }
     }
 
     fn find(&self, name: &str, scope: usize) -> Result<usize> {
@@ -87,7 +112,8 @@ impl TransactionState {
 
     /// For a transaction that has taken the place of the last.
     pub(crate) fn restart(&mut self, transaction: &Transaction) {
-        (self.savepoints, self.is_used) = (Vec::new(), false);
+        self.truncate(0);
+        self.is_used = false;
         self.floors.fill(transaction.savepoint());
     }
 }

@@ -25,7 +25,7 @@ fn split(script: &[u8], is_mysql: bool) -> Vec<Option<String>> {
 pub fn check(input: &[u8]) {
     for is_mysql in [false, true] {
         let statements = split(input, is_mysql);
-        assert!(statements.len() <= input.split(|&byte| byte == b';' || byte == b'/').count());
+        assert!(statements.len() <= input.split(|&byte| b";/\r\n".contains(&byte)).count());
         assert!(statements.iter().flatten().all(|it| !it.is_empty() && it.trim_ascii() == it), "{statements:?}");
     }
 

@@ -2,6 +2,7 @@
 
 use fastrand::Rng;
 use serde_json::json;
+use unanim_sql::is_procedural;
 use unanim_tests::Bed;
 
 #[test]
@@ -137,7 +138,8 @@ fn shuffled_statements_get_an_answer() {
             let (at, other) = (rng.usize(..words.len()), rng.choice(&statements).unwrap());
             words.splice(at..at + rng.usize(..2), rng.choice(other).copied());
         }
-        succeeded += usize::from(shell.ask(&words.join(" "))["ok"] == true);
+        let sql = words.join(" ");
+        succeeded += usize::from(shell.ask(&if is_procedural(&sql) { sql + "; /" } else { sql })["ok"] == true);
     }
     assert!(succeeded > 200, "only {succeeded} got past the first check");
     node.shell().run("SELECT 1");

@@ -80,8 +80,37 @@ fn source_of_any_depth_or_length_is_refused_or_run() {
 fn the_shell_shows_what_was_printed_as_text_and_points_at_a_mistake() {
     let bed = Bed::default();
     let node = bed.node("node", &[]);
-    let script = "BEGIN\r\n  DBMS_OUTPUT.PUT_LINE('a' || chr(27));\r\nEND;\r\n/\r\nBEGIN\r\n  -- é\r\n  nothing;\r\nEND;\r\n/\r\n";
+    let script = "set serveroutput on size unlimited\r\nBEGIN\r\n  DBMS_OUTPUT.PUT_LINE('a' || chr(27));\r\nEND;\r\n/\r\nBEGIN\r\n  -- é\r\n  nothing;\r\nEND;\r\n/\r\n";
     let output = node.sql().args(["-c", script]).output().unwrap();
-    assert_eq!(String::from_utf8_lossy(&output.stdout), "a\\u{1b}\nOK\n");
-    assert!(String::from_utf8_lossy(&output.stderr).ends_with("line 7:   nothing;\n          ^\n"), "{output:?}");
+    assert_eq!(String::from_utf8_lossy(&output.stdout), "OK\na\\u{1b}\nOK\n");
+    assert!(String::from_utf8_lossy(&output.stderr).ends_with("line 8:   nothing;\n          ^\n"), "{output:?}");
+}
+
+#[test]
+fn a_lost_transaction_in_which_a_routine_may_have_committed_is_not_retryable() {
+    let bed = Bed::default();
+    let mut node = bed.node("node", &[]);
+    let mut shell = node.shell();
+    for statement in ["CREATE TABLE t (a INT)", "BEGIN", "BEGIN INSERT INTO t VALUES (1); COMMIT; END; /"] {
+        shell.run(statement);
+    }
+    node.restart();
+    let reply = shell.ask("COMMIT");
+    assert_eq!(reply["error"]["retryable"], false, "{reply}");
+    assert_eq!(node.shell().rows("SELECT a FROM t"), json!([[1]]));
+}
+
+#[test]
+fn the_end_of_an_autonomous_transaction_does_not_invite_its_caller_to_retry() {
+    let bed = Bed::default();
+    let node = bed.node("node", &["--deadlock", "wait-die"]);
+    let (mut older, mut caller) = (node.shell(), node.shell());
+    older.run("CREATE TABLE t (a INT PRIMARY KEY)");
+    for (shell, key) in [(&mut older, 1), (&mut caller, 2)] {
+        shell.run("BEGIN");
+        shell.run(&format!("INSERT INTO t VALUES ({key})"));
+    }
+    let reply = caller.ask("DECLARE PRAGMA AUTONOMOUS_TRANSACTION; BEGIN INSERT INTO t VALUES (1); COMMIT; END; /");
+    assert_eq!((&reply["error"]["sqlstate"], &reply["error"]["retryable"]), (&json!("40P01"), &json!(false)));
+    assert_eq!(caller.rows("SELECT a FROM t WHERE a = 2"), json!([[2]]));
 }

@@ -169,6 +169,15 @@ impl Binder<'_> {
             ("||", 2) if self.role == Role::Procedural && args.iter().all(|it| it.kind != Type::Bytes) => {
                 self.call("concat", args.into_iter().map(|it| it.cast(Type::Text)).collect::<Result<_>>()?)
             }
+            // Oracle's, which is exact.
+            ("power", 2)
+                if self.role == Role::Procedural
+                    && !args.iter().any(|it| matches!(it.kind, Type::Real | Type::Double)) =>
+            {
+                let power =
+                    plain_call(name, args.into_iter().map(|it| it.cast(Type::NUMERIC)).collect::<Result<_>>()?, false)?;
+                self.trimmed(power)
+            }
             // Text joins with anything.
             ("||", 2)
                 if args.iter().all(|it| it.kind != Type::Bytes)

@@ -12,7 +12,7 @@ use super::insert::{always_generated, is_default};
 use super::target::Target;
 use super::{Binder, Bound, refuse, syntax};
 use crate::catalog::{Event, Filler, Generation, Relation, Table, Timing, Trigger};
-use crate::expr::Expr;
+use crate::expr::{Expr, Op};
 use crate::plan::{Clause, Conflict, Effect, JoinKind, Locking, Logical, Node, Operator, Paging, Repeats, Write};
 use crate::request::Role;
 use crate::{Result, unsupported};
@@ -213,9 +213,10 @@ impl Binder<'_> {
                 .iter()
                 .any(|it| it.awaits(Event::Update) && it.timing == Timing::Before && it.for_each_row);
         let changes = |columns: &[usize]| is_open || columns.iter().copied().any(assigns);
-        self.depend_on_foreign_keys(&table, &|columns| has(Event::Insert) || changes(columns), &|columns| {
-            has(Event::Delete) || changes(columns)
-        })?;
+        let cascades =
+            self.depend_on_foreign_keys(&table, &|columns| has(Event::Insert) || changes(columns), &|columns| {
+                has(Event::Delete) || changes(columns)
+            })?;
         let awaits = |it: &Arc<Trigger>| effects().filter_map(Effect::event).any(|event| it.awaits(event));
         self.has_triggers |= table.triggers.iter().any(awaits);
 
@@ -228,6 +229,13 @@ impl Binder<'_> {
             (_, Node::Scan(access)) => access.secondary.is_none() && is_read_once && !moves_keys,
             _ => false,
         };
+        // Making each change at once must not alter what the statement itself finds, as its own subqueries or a
+        // cascade to its later rows would.
+        let mut computed = (clauses.iter().chain(conflict.iter().map(|it| &it.clause)).flat_map(Clause::exprs))
+            .chain(returning.iter().map(|it| &it.value));
+        let reads_itself = !is_read_once && computed.any(|it| it.any(&mut |op| matches!(op, Op::Subquery(_))));
+        drop(computed);
+        let is_stepwise = has_routines && !(moves_keys || reads_itself || (cascades && has(Event::Delete)));
         let locking = |recheck| Locking { sources: vec![source.clone()], recheck, is_of_one_table: false };
         Ok(Write {
             table,
@@ -240,18 +248,19 @@ impl Binder<'_> {
             limit: None,
             returning,
             streams,
-            is_stepwise: has_routines && !moves_keys,
+            is_stepwise,
             is_instead: instead.is_some(),
         })
     }
 
-    /// Notes the parents of the keys that the statement `sets`, and the children of those that it `removes`.
+    /// Notes the parents of the keys that the statement `sets`, and the children of those that it `removes`. Returns
+    /// whether it may write any of those.
     fn depend_on_foreign_keys(
         &mut self,
         table: &Arc<Table>,
         sets: &dyn Fn(&[usize]) -> bool,
         removes: &dyn Fn(&[usize]) -> bool,
-    ) -> Result<()> {
+    ) -> Result<bool> {
         let (schema, mut written) = (self.schema, vec![table.clone()]);
         let mut done = 0;
         while let Some(next) = written.get(done).cloned() {
@@ -274,6 +283,6 @@ impl Binder<'_> {
             }
             done += 1;
         }
-        Ok(())
+        Ok(written.len() > 1)
     }
 }

@@ -9,6 +9,7 @@ use super::scope::{no_column, no_table};
 use super::{Binder, Typed, syntax};
 use crate::expr::{Comparison, Expr, Op};
 use crate::parse::{name_of, types};
+use crate::request::Role;
 use crate::value::arithmetic::Arithmetic;
 use crate::value::{Type, compare, is_null};
 use crate::{Result, unsupported};
@@ -115,7 +116,9 @@ impl Binder<'_> {
             return number(&format!("-{digits}"));
         }
         // In PostgreSQL a sign binds more tightly than `^`, and in the parser less.
-        if let (Unary::Minus, Ast::BinaryOp { left, op: Binary::BitwiseXor, right }) = (operator, operand) {
+        if let (Unary::Minus, Ast::BinaryOp { left, op: Binary::BitwiseXor, right }) = (operator, operand)
+            && self.role != Role::Procedural
+        {
             let args = vec![self.nested(1, |binder| binder.unary(operator, left))?, self.expr(right)?];
             return self.call("power", args);
         }
@@ -157,7 +160,7 @@ impl Binder<'_> {
             Binary::Plus => return arithmetic(Arithmetic::Add, left, right),
             Binary::Minus => return arithmetic(Arithmetic::Subtract, left, right),
             Binary::Multiply => return arithmetic(Arithmetic::Multiply, left, right),
-            Binary::Divide => return arithmetic(Arithmetic::Divide, left, right),
+            Binary::Divide => return self.trimmed(arithmetic(Arithmetic::Divide, left, right)?),
             Binary::Modulo => return arithmetic(Arithmetic::Remainder, left, right),
             Binary::Spaceship => return Ok(Typed::new(Op::Same, comparable([left, right])?, Type::Boolean)),
             Binary::StringConcat => "||",

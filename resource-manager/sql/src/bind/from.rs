@@ -62,6 +62,24 @@ impl Binder<'_> {
         Ok(from)
     }
 
+    /// In `FOR UPDATE OF`, Oracle names a column in place of its table.
+    pub(super) fn table_to_lock(&self, items: &[ast::TableWithJoins], name: &str) -> String {
+        let factors =
+            items.iter().flat_map(|it| [&it.relation].into_iter().chain(it.joins.iter().map(|it| &it.relation)));
+        let mut owners = Vec::new();
+        for factor in factors {
+            let Ok((table, alias)) = plain_table(factor) else { return name.to_owned() };
+            let called = alias.as_ref().map_or_else(|| table.clone(), |it| name_of(&it.name));
+            if called == name {
+                return called;
+            }
+            if self.resolve(&table).is_ok_and(|(_, columns)| columns.iter().any(|(it, _)| it == name)) {
+                owners.push(called);
+            }
+        }
+        owners.pop().filter(|_| owners.is_empty()).unwrap_or_else(|| name.to_owned())
+    }
+
     fn joins(&mut self, item: &ast::TableWithJoins, locks: &[LockRequest]) -> Result<From> {
         let mut left = self.factor(&item.relation, locks)?;
         for join in &item.joins {

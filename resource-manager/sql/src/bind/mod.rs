@@ -19,6 +19,7 @@ mod target;
 mod with;
 
 use std::cell::Cell;
+use std::collections::BTreeSet;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -197,7 +198,14 @@ impl<'a> Binder<'a> {
     pub fn finish(self, action: Action) -> Query {
         let tables = self.uses.iter().filter_map(|it| it.relation.as_table()).filter(|_| self.rests_on_estimates.get());
         let estimated = tables.map(|table| (table.clone(), table.statistics.summary().generation)).collect();
+        let inserted = match &action {
+            Action::Write(it) if it.target.is_none() && !it.is_instead => it.first..it.first + it.table.columns.len(),
+            _ => 0..0,
+        };
+        let read = self.registers.iter().enumerate().filter(|(at, _)| !self.calls.is_empty() && !inserted.contains(at));
+        let scanned: BTreeSet<_> = read.filter_map(|(_, it)| Some(it.column.as_ref()?.0.id)).collect();
         Query {
+            scanned: scanned.into_iter().collect(),
             has_routines: self.has_triggers || !self.calls.is_empty() || matches!(action, Action::Block(_)),
             calls: self.calls,
             versions: self.schema.versions(),

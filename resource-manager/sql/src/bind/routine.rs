@@ -6,10 +6,11 @@ use sqlparser::ast::{self, FunctionArg, FunctionArgExpr};
 
 use super::{Binder, Typed, too_large};
 use crate::catalog::{Relation, Routine, RoutineKind};
-use crate::expr::{ById, Op};
+use crate::expr::Op;
 use crate::parse::name_of;
 use crate::request::Role;
 use crate::routines::{Kind, StoredCall};
+use crate::value::Type;
 use crate::{Result, unsupported};
 
 impl<'a> Binder<'a> {
@@ -23,6 +24,12 @@ impl<'a> Binder<'a> {
         let value = self.expr(expr)?;
         super::refuse(&[(!self.subqueries.is_empty() || !self.uses.is_empty(), "a query in this place")])?;
         Ok(value)
+    }
+
+    /// In a routine, half of ten is not 5.0000000000000000, which would not fit the text that it is put into.
+    pub(super) fn trimmed(&mut self, result: Typed) -> Result<Typed> {
+        let is_padded = self.role == Role::Procedural && result.kind.base() == Type::NUMERIC;
+        if is_padded { self.call("trim_scale", vec![result]) } else { Ok(result) }
     }
 
     /// What a name means that is no column's.
@@ -60,7 +67,7 @@ impl<'a> Binder<'a> {
         self.volatile_calls += usize::from(!call.signature.is_deterministic);
         self.calls.push(routine.id);
         self.note_named(&Relation::Routine(routine), Vec::new());
-        Ok(Some(Typed::new(Op::Routine(ById(Arc::new(call))), values, kind)))
+        Ok(Some(Typed::new(Op::Routine(Arc::new(call)), values, kind)))
     }
 
     fn routine<'p>(&self, path: &'p [String]) -> Option<(Arc<Routine>, &'p str)> {

@@ -43,8 +43,11 @@ struct Results {
 }
 
 impl Binder<'_> {
-    pub(super) fn select(&mut self, select: &ast::Select, tail: Tail) -> Result<Bound> {
+    pub(super) fn select(&mut self, select: &ast::Select, mut tail: Tail) -> Result<Bound> {
         refuse_extensions(select)?;
+        for name in tail.locks.iter_mut().filter_map(|lock| lock.of.as_mut()) {
+            *name = self.table_to_lock(&select.from, name);
+        }
         let From { logical, columns, sources } = self.from(&select.from, &tail.locks)?.unwrap_or_else(From::unit);
         if let Some(table) = tail
             .locks

@@ -104,6 +104,14 @@ impl Link<'_> {
         Ok(key::encode(&pick(&self.child.decode(&row.value)?, &self.key.columns)))
     }
 
+    /// A handler can tell this side of the key from the other, though the SQLSTATE is the same.
+    fn still_referred(&self, values: &[Value]) -> Failure {
+        Failure::Raised(Raised::new(
+            self.violation(values, "is still referred to by"),
+            Exception::Numbered(CHILD_FOUND),
+        ))
+    }
+
     fn violation(&self, values: &[Value], problem: &str) -> Error {
         let Self { key, child, parent, .. } = self;
         let (columns, values) = (parent.column_list(key.parent_columns.iter().copied()), literals(values));
@@ -198,41 +206,52 @@ impl<'a> Execution<'a> {
         Ok(())
     }
 
-    pub(super) async fn enforce_foreign_keys(&mut self) -> Result<()> {
-        if self.unchecked.is_some() { Box::pin(self.cascade_and_check()).await } else { Ok(()) }
-    }
-
-    async fn cascade_and_check(&mut self) -> Result<()> {
+    fn links(&self) -> Vec<Link<'a>> {
         // A key whose parent the statement has not locked is one that it cannot have changed.
         let link = |(child, key): (&'a Table, &'a ForeignKey)| {
             let parent = self.query.tables().find(|table| table.id == key.parent)?;
             Some(Link { key, child, parent, index: parent.referred_index(key)? })
         };
-        let links: Vec<_> = self.foreign_keys().into_iter().filter_map(link).collect();
+        self.foreign_keys().into_iter().filter_map(link).collect()
+    }
+
+    /// Returns what has written each child table, whose AFTER triggers are still to fire.
+    pub(super) async fn run_cascades(&mut self) -> Result<Vec<Writer<'a>>> {
+        if self.unchecked.as_ref().is_none_or(|it| it.fresh.is_none()) {
+            return Ok(Vec::new());
+        }
+        let (mut links, mut writers) = (self.links(), Vec::new());
+        links.retain(|link| link.key.on_delete.writes() || link.key.on_update.writes());
+        for link in &links {
+            let mut writer = Writer::new(self, link.child, false);
+            writer.triggers = Triggers::of(self, link.child, || link.key.columns.clone());
+            writers.push(writer);
+        }
         while let Some(changes) = self.unchecked.as_mut().and_then(|unchecked| unchecked.fresh.take()) {
-            for &link in &links {
-                if link.key.on_delete.writes() || link.key.on_update.writes() {
-                    self.cascade(link, changes.read()).await?;
-                }
+            for (&link, writer) in links.iter().zip(&mut writers) {
+                self.cascade(link, writer, changes.read()).await?;
             }
         }
+        Ok(writers)
+    }
+
+    /// It comes after the cascades and the triggers of the rows, which may have mended what it would refuse.
+    pub(super) async fn check_foreign_keys(&mut self) -> Result<()> {
         let Some(Unchecked { all, .. }) = self.unchecked.take() else { return Ok(()) };
-        for link in links {
-            self.require_no_children(link, all.read()).await?;
-            self.require_parents(link, all.read()).await?;
+        for link in self.links() {
+            Box::pin(self.require_no_children(link, all.read())).await?;
+            Box::pin(self.require_parents(link, all.read())).await?;
         }
         Ok(())
     }
 
     /// All children are found before any is changed, since one key may have been replaced by another that went too.
-    async fn cascade(&mut self, link: Link<'a>, mut changes: Reader) -> Result<()> {
-        let (mut writer, wait) = (Writer::new(self, link.child, false), Wait::For(self.lock_timeout()));
-        writer.triggers = Triggers::of(self, link.child, || link.key.columns.clone());
+    async fn cascade(&mut self, link: Link<'a>, writer: &mut Writer<'a>, mut changes: Reader) -> Result<()> {
+        let wait = Wait::For(self.lock_timeout());
         loop {
             let vanished = link.vanished(&mut changes, true).await?;
             if vanished.is_empty() {
-                writer.flush(self).await?;
-                return writer.end(self).await;
+                return writer.flush(self).await;
             }
             let mut children = Children::new(link, &vanished);
             while let Some(found) = children.next(self, &vanished).await? {
@@ -255,6 +274,12 @@ impl<'a> Execution<'a> {
                 }
                 let new = (replacement.is_some() || !cascades).then_some(values);
                 let new = writer.before_row(self, Some(&row), new).await?;
+                // A trigger has put the old key back, so no later check would see a change.
+                if writer.triggers.is_some()
+                    && new.as_ref().is_some_and(|new| key::encode(&pick(new, &link.key.columns)) == key::encode(old))
+                {
+                    return Err(link.still_referred(old));
+                }
                 let change = writer.prepare(self, Some(row), new.as_deref())?;
                 writer.add(self, change).await?;
             }
@@ -280,9 +305,7 @@ impl<'a> Execution<'a> {
                 if let Some(row) = self.settled(found.table, found.key).await?
                     && let Some((values, _)) = vanished.get(&link.reference(&row)?)
                 {
-                    // A handler can tell this side of the key from the other, though the SQLSTATE is the same.
-                    let error = link.violation(values, "is still referred to by");
-                    return Err(Failure::Raised(Raised::new(error, Exception::Numbered(CHILD_FOUND))));
+                    return Err(link.still_referred(values));
                 }
             }
         }

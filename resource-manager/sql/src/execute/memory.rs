@@ -16,7 +16,6 @@ const FOLDER: &str = "spill";
 
 /// An operator has this much without asking, so that a small statement never pays for a large one.
 pub const FREE_BYTES: usize = 128 << 10;
-const GRANT_STEP: usize = 64 << 10;
 
 pub struct Pool {
     disk: Arc<dyn Disk>,
@@ -117,11 +116,21 @@ pub struct Grant {
     pool: Arc<Pool>,
     used: usize,
     granted: usize,
+    /// What it has without asking. It asks for half as much at a time.
+    allowance: usize,
 }
 
 impl Grant {
     pub fn new(pool: &Arc<Pool>) -> Self {
-        Self { pool: pool.clone(), used: 0, granted: 0 }
+        Self::with_allowance(pool, FREE_BYTES)
+    }
+
+    pub fn with_allowance(pool: &Arc<Pool>, allowance: usize) -> Self {
+        Self { pool: pool.clone(), used: 0, granted: 0, allowance }
+    }
+
+    fn in_steps(&self, bytes: usize) -> usize {
+        bytes.next_multiple_of((self.allowance / 2).max(1))
     }
 
     pub fn used(&self) -> usize {
@@ -134,7 +143,7 @@ impl Grant {
             return self.grow((bytes - self.used).min(self.pool.memory_max + 2 * FREE_BYTES), what);
         }
         // One step to spare, so that what goes up and down need not ask each time.
-        let spare = self.granted.saturating_sub(bytes.next_multiple_of(GRANT_STEP));
+        let spare = self.granted.saturating_sub(self.in_steps(bytes));
         if spare > 0 {
             self.pool.memory.fetch_sub(spare, Relaxed);
         }
@@ -152,7 +161,7 @@ impl Grant {
     }
 
     fn grow_within(&mut self, bytes: usize, ceiling: usize) -> bool {
-        let missing = (self.used + bytes).saturating_sub(FREE_BYTES + self.granted).next_multiple_of(GRANT_STEP);
+        let missing = self.in_steps((self.used + bytes).saturating_sub(self.allowance + self.granted));
         let take = |taken: usize| Some(taken + missing).filter(|&taken| taken <= ceiling);
         let is_granted = missing == 0 || self.pool.memory.fetch_update(Relaxed, Relaxed, take).is_ok();
         if is_granted {

@@ -108,6 +108,7 @@ impl<'p> Results<'p> {
 pub struct Kept {
     spool: Spool,
     pub count: u64,
+    pub bytes: usize,
     /// With zero, the statement runs to its end and nothing is kept.
     limit: u64,
     width: usize,
@@ -120,7 +121,7 @@ pub struct KeptRows {
 
 impl Kept {
     pub(super) fn new(workspace: &Arc<Workspace>, limit: u64) -> Self {
-        Self { spool: Spool::new(workspace), count: 0, limit, width: 0 }
+        Self { spool: Spool::new(workspace), count: 0, bytes: 0, limit, width: 0 }
     }
 
     pub(super) fn is_full(&self) -> bool {
@@ -129,8 +130,9 @@ impl Kept {
 
     async fn push(&mut self, values: &[Value]) -> Result<()> {
         if self.count < self.limit {
-            (self.count, self.width) = (self.count + 1, values.len());
-            self.spool.push(&row::encode(values)).await?;
+            let record = row::encode(values);
+            (self.count, self.bytes, self.width) = (self.count + 1, self.bytes + record.len(), values.len());
+            self.spool.push(&record).await?;
         }
         Ok(())
     }

@@ -29,8 +29,10 @@ impl Execution<'_> {
             },
             Op::Sequence(call, sequence) => self.draw(*call, sequence.as_ref().map(|it| &*it.0), &args).await,
             Op::Routine(call) => {
+                let scanned = &self.query.scanned;
                 let (mut environment, schema) = self.environment();
-                environment.call_stored(schema, &call.0, args).await
+                environment.nesting.protect(scanned);
+                environment.call_stored(schema, call, args).await
             }
             other => unreachable!("{other:?} does not halt"),
         }

@@ -1,12 +1,14 @@
 //! Fires the triggers of a table as a statement writes it.
 //!
-//! The order is Oracle's: before the statement, then before and after each row, then after the statement.
+//! The order is Oracle's: before the statement, then before and after each row, then after the statement. Those after
+//! a row wait for its cascades, which would otherwise take the rows that they add for children of the old key.
 
 use unanim_engine::Row;
 use unanim_proto::{SqlState, Value};
 
 use super::cursor::Rows;
 use super::output::{Output, Results};
+use super::spool::Spool;
 use super::writer::Change;
 use super::{Execution, Result};
 use crate::catalog::{Event, Table, Timing};
@@ -20,6 +22,8 @@ pub struct Triggers<'t> {
     assigned: Vec<usize>,
     /// The events whose BEFORE triggers for the statement have fired.
     begun: Vec<Event>,
+    /// The changes that have been made, and whose AFTER triggers have not fired.
+    made: Option<Spool>,
 }
 
 /// A row before and after.
@@ -29,7 +33,7 @@ impl<'t> Triggers<'t> {
     /// `None` if there are none to fire.
     pub fn of(x: &Execution<'_>, table: &'t Table, assigned: impl FnOnce() -> Vec<usize>) -> Option<Box<Self>> {
         let has_some = x.query.has_routines && table.triggers.iter().any(|it| it.enabled);
-        has_some.then(|| Box::new(Self { table, assigned: assigned(), begun: Vec::new() }))
+        has_some.then(|| Box::new(Self { table, assigned: assigned(), begun: Vec::new(), made: None }))
     }
 
     pub async fn begin(&mut self, x: &mut Execution<'_>, event: Event) -> Result<()> {
@@ -60,12 +64,22 @@ impl<'t> Triggers<'t> {
         Ok(sides[1].take())
     }
 
-    pub async fn after_rows(&self, x: &mut Execution<'_>, changes: &[Change]) -> Result<()> {
+    pub async fn note(&mut self, x: &mut Execution<'_>, changes: &[Change]) -> Result<()> {
         if self.table.triggers.iter().any(|it| it.timing == Timing::After && it.for_each_row) {
             for change in changes {
-                let mut sides = change.rows(self.table)?;
-                self.fire(x, Timing::After, event_of(&sides), Some(&mut sides)).await?;
+                let mut record = Vec::new();
+                change.encode(&mut record);
+                self.made.get_or_insert_with(|| Spool::new(&x.workspace)).push(&record).await?;
             }
+        }
+        Ok(())
+    }
+
+    pub async fn after_rows(&mut self, x: &mut Execution<'_>) -> Result<()> {
+        let Some(mut made) = self.made.take().map(Spool::into_reader) else { return Ok(()) };
+        while let Some(record) = made.next().await? {
+            let mut sides = Change::decode(&record)?.rows(self.table)?;
+            self.fire(x, Timing::After, event_of(&sides), Some(&mut sides)).await?;
         }
         Ok(())
     }
@@ -100,7 +114,7 @@ fn event_of(sides: &Sides) -> Event {
 impl<'a> Execution<'a> {
     /// Hands each row to the INSTEAD OF triggers of a view.
     pub(super) async fn write_instead(&mut self, write: &'a Write) -> Result<Output> {
-        let triggers = Triggers { table: &write.table, assigned: write.assigned(), begun: Vec::new() };
+        let triggers = Triggers { table: &write.table, assigned: write.assigned(), begun: Vec::new(), made: None };
         let registers = write.first..write.first + write.table.columns.len();
         let (mut input, mut results, mut count) = (Rows::open(&write.input), Results::new(&write.returning), 0);
         let limit = self.count(&write.limit, SqlState::INVALID_LIMIT).await?;

@@ -11,7 +11,9 @@ use super::writer::{Change, Writer};
 use super::{Execution, Result};
 use crate::catalog::Table;
 use crate::expr::Expr;
-use crate::plan::{Action, Clause, Conflict, Effect, Repeats, Write};
+use crate::plan::{Action, Clause, Conflict, Effect, Locking, Repeats, Write};
+
+const REMEMBERING: &str = "remembering the rows that the statement has changed";
 
 /// A write under way.
 struct Progress<'p> {
@@ -36,8 +38,11 @@ impl<'a> Execution<'a> {
         }
         let (limit, mut input) = (self.count(&write.limit, SqlState::INVALID_LIMIT).await?, Rows::open(&write.input));
         while limit.is_none_or(|limit| progress.count < limit) && input.next(self).await? {
-            let old = if let Some(target) = &write.target { self.claim(target).await? } else { None };
+            let old = if let Some(target) = &write.target { progress.target(self, target).await? } else { None };
             let Some(clause) = self.choose(&write.clauses, old.is_some()).await? else { continue };
+            if !progress.admit(old.as_ref())? {
+                continue;
+            }
             let new = self.new_row(&write.table, &clause.effect, old.as_ref()).await?;
             let new = progress.writer.before_row(self, old.as_ref(), new).await?;
             match (&write.conflict, new) {
@@ -46,8 +51,8 @@ impl<'a> Execution<'a> {
             }
         }
         drop(input);
-        progress.writer.flush(self).await?;
-        self.enforce_foreign_keys().await?;
+        progress.writer.complete(self).await?;
+        self.check_foreign_keys().await?;
         progress.writer.end(self).await?;
         Ok(Output { affected: Some(progress.count), ..progress.results.finish() })
     }
@@ -64,8 +69,8 @@ impl<'a> Execution<'a> {
             let change = writer.prepare(&self, row, new.as_deref())?;
             writer.add(&mut self, Change { old: None, ..change }).await?;
         }
-        writer.flush(&mut self).await?;
-        self.enforce_foreign_keys().await
+        writer.complete(&mut self).await?;
+        self.check_foreign_keys().await
     }
 
     /// The first clause that applies, unless it does nothing.
@@ -117,23 +122,34 @@ impl<'a> Execution<'a> {
 }
 
 impl Progress<'_> {
-    async fn change(&mut self, x: &mut Execution<'_>, old: Option<Row>, new: Option<Vec<Value>>) -> Result<()> {
-        const WHAT: &str = "remembering the rows that the statement has changed";
-        let Write { table, first, conflict, returning, repeats, .. } = self.write;
-        if let Some((touched, old)) = self.touched.as_mut().zip(old.as_ref())
-            && !touched.insert(&old.key, WHAT)?
+    /// Claims the row that the input has matched.
+    async fn target(&self, x: &mut Execution<'_>, target: &Locking) -> Result<Option<Row>> {
+        // One that has been changed already may be gone, or match no longer. It is a repeat all the same.
+        if let Some(touched) = self.touched.as_ref().filter(|_| self.write.is_stepwise)
+            && let Some(found) = x.found(&target.sources[0]).filter(|it| touched.find(&it.key).is_some())
         {
-            let message = format!("the statement would change a row of table {:?} twice", table.name);
-            return if *repeats == Repeats::Skip {
-                Ok(())
-            } else {
-                Err(Error::new(SqlState::CARDINALITY, message).into())
-            };
+            return Ok(Some(found));
         }
+        x.claim(target).await
+    }
+
+    /// Notes a row that is to be changed. Returns false if it has been already, and is to be passed over.
+    fn admit(&mut self, old: Option<&Row>) -> Result<bool> {
+        let Some((touched, old)) = self.touched.as_mut().zip(old) else { return Ok(true) };
+        let is_new = touched.insert(&old.key, REMEMBERING)?;
+        if !is_new && self.write.repeats == Repeats::Refuse {
+            let message = format!("the statement would change a row of table {:?} twice", self.write.table.name);
+            return Err(Error::new(SqlState::CARDINALITY, message).into());
+        }
+        Ok(is_new)
+    }
+
+    async fn change(&mut self, x: &mut Execution<'_>, old: Option<Row>, new: Option<Vec<Value>>) -> Result<()> {
+        let Write { table, first, conflict, returning, .. } = self.write;
         let change = self.writer.prepare(x, old, new.as_deref())?;
         // The rows that it adds are there at once, and the next row may meet them.
         if let (Some(touched), Some((key, _)), Some(_)) = (&mut self.touched, &change.new, conflict) {
-            touched.insert(key, WHAT)?;
+            touched.insert(key, REMEMBERING)?;
         }
         if !returning.is_empty() {
             let mut row = match (new, &change.old) {
@@ -147,7 +163,7 @@ impl Progress<'_> {
         }
         self.count += 1;
         self.writer.add(x, change).await?;
-        if self.write.is_stepwise { Box::pin(self.writer.flush(x)).await } else { Ok(()) }
+        if self.write.is_stepwise { Box::pin(self.writer.complete(x)).await } else { Ok(()) }
     }
 
     async fn upsert(&mut self, x: &mut Execution<'_>, conflict: &Conflict, new: Vec<Value>) -> Result<()> {
@@ -161,13 +177,16 @@ impl Progress<'_> {
                     .zip(&mut x.registers[conflict.excluded..])
                     .for_each(|(value, register)| *register = value);
                 let Some(clause) = x.choose(std::slice::from_ref(&conflict.clause), true).await? else { return Ok(()) };
+                if !self.admit(Some(&old))? {
+                    return Ok(());
+                }
                 let updated = x.new_row(table, &clause.effect, Some(&old)).await?;
                 let updated = self.writer.before_row(x, Some(&old), updated).await?;
                 self.change(x, Some(old), updated).await?;
                 // MySQL's form may change the row again, so its children must have followed by then.
                 if self.write.repeats == Repeats::Allow {
-                    self.writer.flush(x).await?;
-                    x.enforce_foreign_keys().await?;
+                    self.writer.complete(x).await?;
+                    x.check_foreign_keys().await?;
                 }
             }
         }

@@ -56,7 +56,6 @@ impl Change {
 enum Pass {
     Remove,
     Add,
-    Trigger,
 }
 
 pub struct Writer<'t> {
@@ -110,6 +109,27 @@ impl<'t> Writer<'t> {
         if let Some(triggers) = &mut self.triggers { Box::pin(triggers.before_row(x, old, new)).await } else { Ok(new) }
     }
 
+    /// Makes the changes so far, then their cascades, and then fires the AFTER triggers of all those rows.
+    pub async fn complete(&mut self, x: &mut Execution<'_>) -> Result<()> {
+        self.flush(x).await?;
+        if self.triggers.is_none() && x.unchecked.is_none() {
+            return Ok(());
+        }
+        Box::pin(async {
+            let mut cascades = x.run_cascades().await?;
+            if let Some(triggers) = &mut self.triggers {
+                triggers.after_rows(x).await?;
+            }
+            for writer in &mut cascades {
+                let Some(triggers) = &mut writer.triggers else { continue };
+                triggers.after_rows(x).await?;
+                triggers.end(x).await?;
+            }
+            Ok(())
+        })
+        .await
+    }
+
     /// Fires the triggers that come after the statement.
     pub async fn end(&self, x: &mut Execution<'_>) -> Result<()> {
         if let Some(triggers) = &self.triggers { Box::pin(triggers.end(x)).await } else { Ok(()) }
@@ -153,10 +173,7 @@ impl<'t> Writer<'t> {
 
     pub async fn flush(&mut self, x: &mut Execution<'_>) -> Result<()> {
         let (last, waiting) = (self.take_batch(), self.waiting.take());
-        for pass in [Pass::Remove, Pass::Add, Pass::Trigger] {
-            if pass == Pass::Trigger && self.triggers.is_none() {
-                break;
-            }
+        for pass in [Pass::Remove, Pass::Add] {
             let mut earlier = waiting.as_ref().map(Spool::read);
             while let Some(reader) = &mut earlier
                 && let Some(record) = reader.next().await?
@@ -171,13 +188,12 @@ impl<'t> Writer<'t> {
         Ok(())
     }
 
-    async fn apply(&self, x: &mut Execution<'_>, batch: &[Change], pass: Pass) -> Result<()> {
-        match (pass, &self.triggers) {
-            (Pass::Remove, _) => self.remove_old(x, batch).await,
-            (Pass::Add, _) => self.add_new(x, batch).await,
-            (Pass::Trigger, Some(triggers)) => Box::pin(triggers.after_rows(x, batch)).await,
-            (Pass::Trigger, None) => Ok(()),
+    async fn apply(&mut self, x: &mut Execution<'_>, batch: &[Change], pass: Pass) -> Result<()> {
+        if pass == Pass::Remove {
+            return self.remove_old(x, batch).await;
         }
+        self.add_new(x, batch).await?;
+        if let Some(triggers) = &mut self.triggers { Box::pin(triggers.note(x, batch)).await } else { Ok(()) }
     }
 
     /// A change that a routine has made to the row since it was read would be lost, and its index entries left behind.

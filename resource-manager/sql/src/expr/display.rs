@@ -41,7 +41,7 @@ impl Expr {
             Op::Extreme(order) => call(&format_args!("{}", if order.is_lt() { "least" } else { "greatest" })),
             Op::Cast { to, .. } | Op::Pad(to) => format!("{}::{to}", args[0]),
             Op::Call(function, _) => call(function.0),
-            Op::Routine(it) => format!("{}({})", it.0.signature.name, args.join(", ")),
+            Op::Routine(it) => format!("{}({})", it.signature.name, args.join(", ")),
             Op::Ambient(ambient) => call(ambient),
             Op::Subquery(subquery) if args.is_empty() => format!("(subquery {})", subquery.0.number),
             Op::Subquery(subquery) => format!("({} ANY subquery {})", args.join(", "), subquery.0.number),

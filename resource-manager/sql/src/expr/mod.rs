@@ -77,7 +77,7 @@ pub enum Op {
     /// A part of a routine's expression that the routine works out itself, and only if it is needed.
     Operand(usize),
     /// These last three have to wait for locks or the disk, so the executor evaluates them.
-    Routine(ById<Arc<StoredCall>>),
+    Routine(Arc<StoredCall>),
     Subquery(ById<Arc<Subquery>>),
     Sequence(SequenceCall, Option<ById<Arc<Sequence>>>),
 }
@@ -198,7 +198,7 @@ impl Expr {
         self.any(&mut |op| match op {
             Op::Ambient(ambient) => !matches!(ambient, Ambient::TransactionTime | Ambient::StatementTime),
             Op::Sequence(call, _) => *call != SequenceCall::Current,
-            Op::Routine(call) => !call.0.signature.is_deterministic,
+            Op::Routine(call) => !call.signature.is_deterministic,
             Op::Subquery(subquery) => subquery.0.is_volatile && !subquery.0.outer.is_empty(),
             _ => false,
         })

@@ -34,43 +34,48 @@ const KEEPS_TYPE: &[Signature] = &[
 ];
 const BITS: &[Signature] = &[(&[Int, Int], Int), (&[BigInt, BigInt], BigInt)];
 
-pub const FUNCTIONS: &[Function] =
-    &[
-        strict(&["abs"], KEEPS_TYPE, |a| if sign(&a[0]) < 0 { negate(&a[0], BigInt) } else { Ok(a[0].clone()) }),
-        strict(&["sign"], ROUNDS, |a| Ok(sign(&a[0]).into())),
-        strict(&["round"], ROUNDS_TO.split_at(4).0, |a| rounded(a, RoundingMode::HalfUp, f64::round_ties_even)),
-        strict(&["trunc", "truncate"], ROUNDS_TO, |a| rounded(a, RoundingMode::Down, f64::trunc)),
-        strict(&["ceil", "ceiling"], ROUNDS, |a| rounded(a, RoundingMode::Ceiling, f64::ceil)),
-        strict(&["floor"], ROUNDS, |a| rounded(a, RoundingMode::Floor, f64::floor)),
-        strict(&["div"], &[(&[NUMERIC, NUMERIC], NUMERIC)], |a| match a {
-            [Value::Decimal(a), Value::Decimal(b)] if !b.is_zero() => {
-                let scale = decimal::scale(a).max(decimal::scale(b));
-                let [a, b] = [a, b].map(|it| it.with_scale(scale).into_bigint_and_scale().0);
-                Ok(BigDecimal::from(a / b).into())
-            }
-            _ => Err(crate::value::division_by_zero()),
-        }),
-        strict(&["power", "pow"], &[(&[Double, Double], Double), (&[NUMERIC, NUMERIC], NUMERIC)], power),
-        strict(&["sqrt"], ROUNDS, |a| match &a[0] {
-            negative if sign(negative) < 0 => Err(Error::new(SqlState::INVALID_POWER, "a negative number has no root")),
-            Value::Decimal(square) => Ok(square.sqrt().map(|root| to_precision(&root, square)).into()),
-            square => Ok(double(square).sqrt().into()),
-        }),
-        strict(&["exp"], ROUNDS, |a| finite(float(&a[0])?.exp())),
-        strict(&["ln"], ROUNDS, |a| Ok(positive(&a[0])?.ln().into())),
-        strict(&["log", "log10"], &[(&[Double], Double), (&[NUMERIC], NUMERIC), (&[NUMERIC, NUMERIC], NUMERIC)], |a| {
-            match a {
-                [base, number] => finite(positive(number)?.ln() / positive(base)?.ln()),
-                _ => Ok(positive(&a[0])?.log10().into()),
-            }
-        }),
-        strict(&["pi"], &[(&[], Double)], |_| Ok(std::f64::consts::PI.into())),
-        strict(&["sin"], OF_DOUBLE, |a| Ok(double(&a[0]).sin().into())),
-        strict(&["cos"], OF_DOUBLE, |a| Ok(double(&a[0]).cos().into())),
-        strict(&["tan"], OF_DOUBLE, |a| Ok(double(&a[0]).tan().into())),
-        strict(&["bitand"], BITS, |a| Ok((integer(&a[0]) & integer(&a[1])).into())),
-        strict(&["bitor"], BITS, |a| Ok((integer(&a[0]) | integer(&a[1])).into())),
-    ];
+pub const FUNCTIONS: &[Function] = &[
+    strict(&["abs"], KEEPS_TYPE, |a| if sign(&a[0]) < 0 { negate(&a[0], BigInt) } else { Ok(a[0].clone()) }),
+    strict(&["sign"], ROUNDS, |a| Ok(sign(&a[0]).into())),
+    strict(&["round"], ROUNDS_TO.split_at(4).0, |a| rounded(a, RoundingMode::HalfUp, f64::round_ties_even)),
+    strict(&["trunc", "truncate"], ROUNDS_TO, |a| rounded(a, RoundingMode::Down, f64::trunc)),
+    strict(&["ceil", "ceiling"], ROUNDS, |a| rounded(a, RoundingMode::Ceiling, f64::ceil)),
+    strict(&["floor"], ROUNDS, |a| rounded(a, RoundingMode::Floor, f64::floor)),
+    strict(&["trim_scale"], &[(&[NUMERIC], NUMERIC)], |a| match a {
+        [Value::Decimal(number)] => Ok(number.with_scale(number.normalized().fractional_digit_count().max(0)).into()),
+        _ => Ok(a[0].clone()),
+    }),
+    strict(&["div"], &[(&[NUMERIC, NUMERIC], NUMERIC)], |a| match a {
+        [Value::Decimal(a), Value::Decimal(b)] if !b.is_zero() => {
+            let scale = decimal::scale(a).max(decimal::scale(b));
+            let [a, b] = [a, b].map(|it| it.with_scale(scale).into_bigint_and_scale().0);
+            Ok(BigDecimal::from(a / b).into())
+        }
+        _ => Err(crate::value::division_by_zero()),
+    }),
+    strict(&["power", "pow"], &[(&[Double, Double], Double), (&[NUMERIC, NUMERIC], NUMERIC)], power),
+    strict(&["sqrt"], ROUNDS, |a| match &a[0] {
+        negative if sign(negative) < 0 => Err(Error::new(SqlState::INVALID_POWER, "a negative number has no root")),
+        Value::Decimal(square) => Ok(square.sqrt().map(|root| to_precision(&root, square)).into()),
+        square => Ok(double(square).sqrt().into()),
+    }),
+    strict(&["exp"], ROUNDS, |a| finite(float(&a[0])?.exp())),
+    strict(&["ln"], ROUNDS, |a| Ok(positive(&a[0])?.ln().into())),
+    strict(
+        &["log", "log10"],
+        &[(&[Double], Double), (&[NUMERIC], NUMERIC), (&[NUMERIC, NUMERIC], NUMERIC)],
+        |a| match a {
+            [base, number] => finite(positive(number)?.ln() / positive(base)?.ln()),
+            _ => Ok(positive(&a[0])?.log10().into()),
+        },
+    ),
+    strict(&["pi"], &[(&[], Double)], |_| Ok(std::f64::consts::PI.into())),
+    strict(&["sin"], OF_DOUBLE, |a| Ok(double(&a[0]).sin().into())),
+    strict(&["cos"], OF_DOUBLE, |a| Ok(double(&a[0]).cos().into())),
+    strict(&["tan"], OF_DOUBLE, |a| Ok(double(&a[0]).tan().into())),
+    strict(&["bitand"], BITS, |a| Ok((integer(&a[0]) & integer(&a[1])).into())),
+    strict(&["bitor"], BITS, |a| Ok((integer(&a[0]) | integer(&a[1])).into())),
+];
 
 fn sign(number: &Value) -> i64 {
     let of_float = |float: f64| i64::from(float > 0.0) - i64::from(float < 0.0);

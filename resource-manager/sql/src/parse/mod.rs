@@ -10,6 +10,7 @@ pub mod tokens;
 pub mod types;
 mod words;
 
+use std::collections::BTreeMap;
 use std::panic::{AssertUnwindSafe, catch_unwind, resume_unwind};
 use std::time::Duration;
 
@@ -60,6 +61,8 @@ pub enum Parsed {
 pub struct Block {
     pub tokens: Vec<TokenWithSpan>,
     pub parameters: usize,
+    /// The number of each parameter that has a name.
+    pub names: BTreeMap<String, usize>,
 }
 
 /// A query or a write.
@@ -134,8 +137,8 @@ pub fn statement(mut tokens: Vec<TokenWithSpan>, names: &[String], sql: &str) ->
     }
     let explain = explain(&mut words)?;
     if explain.is_none() && words.take("CALL") {
-        let parameters = tokens::number_parameters(&mut tokens, names)?;
-        return Ok(Parsed::Block(Block { tokens, parameters }));
+        let (parameters, names) = tokens::number_parameters(&mut tokens, names)?;
+        return Ok(Parsed::Block(Block { tokens, parameters, names }));
     }
     if !["SELECT", "WITH", "VALUES", "INSERT", "UPDATE", "DELETE", "MERGE"].iter().any(|it| words.sees(it))
         && !words.sees_token(&Token::LParen)
@@ -148,7 +151,7 @@ pub fn statement(mut tokens: Vec<TokenWithSpan>, names: &[String], sql: &str) ->
     tokens.drain(..tokens.len() - words.left());
 
     let wait = tokens::rewrite_locking_clauses(&mut tokens)?;
-    let parameters = tokens::number_parameters(&mut tokens, names)?;
+    let (parameters, _) = tokens::number_parameters(&mut tokens, names)?;
     let statement = whole(tokens, Parser::parse_statement).map_err(|error| of_another_dialect(sql, error))?;
     Ok(Parsed::Tree(Tree { statement: Box::new(statement), parameters, wait, explain }))
 }

@@ -28,10 +28,11 @@ pub fn is_procedural(start: &str) -> bool {
 pub(super) fn starts(tokens: &[TokenWithSpan]) -> bool {
     let mut words = Words::new(tokens);
     if words.take("BEGIN") {
-        let modes = ["ISOLATION LEVEL", "READ ONLY", "READ WRITE", "WITH CONSISTENT", "DEFERRABLE", "NOT DEFERRABLE"];
+        let modes =
+            ["WORK", "TRANSACTION", "ISOLATION", "SERIALIZABLE", "READ", "WITH CONSISTENT", "DEFERRABLE", "NOT"];
         let is_name = [Token::LParen, Token::Period, Token::Assignment].iter().any(|it| words.after(1).sees_token(it));
         let is_bare = words.is_done() || words.sees_token(&Token::SemiColon);
-        return !(is_bare || words.sees_any(&modes) || (words.sees_any(&["WORK", "TRANSACTION"]) && !is_name));
+        return !(is_bare || (words.sees_any(&modes) && !is_name));
     }
     // PostgreSQL's `DECLARE name CURSOR` is something else.
     (words.sees("DECLARE") && !words.after(2).sees("CURSOR"))
@@ -87,8 +88,8 @@ pub(super) fn parse(sql: &str, read: Vec<TokenWithSpan>, names: &[String]) -> Re
     let mut tokens = with_own_signs(read);
     let mut words = Words::new(&tokens);
     let Some(replace) = create(&mut words) else {
-        let parameters = tokens::number_parameters(&mut tokens, names)?;
-        return Ok(Parsed::Block(Block { tokens, parameters }));
+        let (parameters, names) = tokens::number_parameters(&mut tokens, names)?;
+        return Ok(Parsed::Block(Block { tokens, parameters, names }));
     };
     if sql.len() > SOURCE_BYTES_MAX {
         let message = format!("the source of a routine may have {} MiB", SOURCE_BYTES_MAX >> 20);

@@ -142,8 +142,11 @@ pub fn rewrite_locking_clauses(tokens: &mut Vec<TokenWithSpan>) -> Result<Option
     Ok(wait)
 }
 
-/// Turns `?`, `:1` and `:name` into `$1`, and returns how many parameters there are.
-pub fn number_parameters(tokens: &mut Vec<TokenWithSpan>, given_names: &[String]) -> Result<usize> {
+/// Turns `?`, `:1` and `:name` into `$1`, and returns how many parameters there are, and the number of each name.
+pub fn number_parameters(
+    tokens: &mut Vec<TokenWithSpan>,
+    given_names: &[String],
+) -> Result<(usize, BTreeMap<String, usize>)> {
     let undefined = |message: String| Error::new(SqlState::UNDEFINED_PARAMETER, message);
     let mut names: BTreeMap<_, _> = given_names.iter().map(|name| name.to_ascii_lowercase()).zip(1..).collect();
     let (mut count, mut style) = (0, None);
@@ -162,7 +165,10 @@ pub fn number_parameters(tokens: &mut Vec<TokenWithSpan>, given_names: &[String]
             _ => continue,
         };
         if style.replace(sign).is_some_and(|earlier| earlier != sign) {
-            return Err(Error::new(SqlState::SYNTAX, "a statement cannot mix $1, ? and :name"));
+            return Err(Error::new(
+                SqlState::SYNTAX,
+                format!("a statement cannot mix $1, ? and :name{}", tokens[at].span.start),
+            ));
         }
         let number = number.filter(|&it| it > 0).ok_or_else(|| undefined("parameters count from $1".to_owned()))?;
         if tokens[at].token == Token::Colon {
@@ -171,7 +177,7 @@ pub fn number_parameters(tokens: &mut Vec<TokenWithSpan>, given_names: &[String]
         (tokens[at].token, count) = (Token::Placeholder(format!("${number}")), count.max(number));
     }
     tokens.retain(|it| it.token != Token::EOF);
-    Ok(count.max(names.len()))
+    Ok((count.max(names.len()), names))
 }
 
 /// Oracle's ways in `EXECUTE IMMEDIATE`: `RETURNING … INTO :a` only marks where results go, and if `given` says so,

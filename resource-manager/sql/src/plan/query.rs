@@ -29,6 +29,8 @@ pub struct Query {
     pub(crate) has_routines: bool,
     /// The stored functions that it calls.
     pub(crate) calls: Vec<TableId>,
+    /// If there are any, the tables whose rows it goes through meanwhile.
+    pub(crate) scanned: Arc<[TableId]>,
     /// Those of the schema that it was made from, and that schema's `routines_version`.
     pub(crate) versions: [u64; 2],
     pub(crate) routines_version: u64,
@@ -122,6 +124,17 @@ pub struct Clause {
     pub matched: bool,
     pub condition: Option<Expr>,
     pub effect: Effect,
+}
+
+impl Clause {
+    pub fn exprs(&self) -> impl Iterator<Item = &Expr> {
+        let (values, assignments) = match &self.effect {
+            Effect::Insert(values) => (&values[..], &[][..]),
+            Effect::Update(assignments) => (&[][..], &assignments[..]),
+            Effect::Delete | Effect::Nothing => Default::default(),
+        };
+        self.condition.iter().chain(values).chain(assignments.iter().map(|(_, value)| value))
+    }
 }
 
 #[derive(Debug)]

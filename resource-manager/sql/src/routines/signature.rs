@@ -81,6 +81,14 @@ pub fn choose<'s, T>(
     candidates: impl IntoIterator<Item = (T, &'s Signature)>,
     given: &[Given],
 ) -> Result<(T, Vec<usize>)> {
+    let candidates = Vec::from_iter(candidates);
+    let wanted = match &candidates[..] {
+        [(_, only)] => {
+            let parameters: Vec<_> = only.parameters.iter().map(|it| format!("{} {}", it.name, it.kind)).collect();
+            format!("; its parameters are ({})", parameters.join(", "))
+        }
+        _ => String::new(),
+    };
     let mut suitable: Vec<_> =
         candidates.into_iter().filter_map(|(it, signature)| Some((it, signature.arrange(given)?))).collect();
     suitable.sort_by_key(|(_, (distance, _))| std::cmp::Reverse(*distance));
@@ -93,8 +101,14 @@ pub fn choose<'s, T>(
         given.iter().map(|(name, kind)| name.as_ref().map_or(kind.to_string(), |name| format!("{name} => {kind}")));
     Err(Error::new(
         SqlState::UNDEFINED_OPERATOR,
-        format!("{name:?} {problem} ({})", kinds.collect::<Vec<_>>().join(", ")),
+        format!("{name:?} {problem} ({}){wanted}", kinds.collect::<Vec<_>>().join(", ")),
     ))
+}
+
+impl PartialEq for StoredCall {
+    fn eq(&self, other: &Self) -> bool {
+        (self.routine, self.index, &self.positions) == (other.routine, other.index, &other.positions)
+    }
 }
 
 impl StoredCall {

@@ -181,9 +181,9 @@ pub struct Destination {
 #[derive(Debug)]
 pub struct Cursor {
     pub signature: Signature,
-    /// Its parameters have the slots after its own.
     pub slot: usize,
-    pub query: Sql,
+    /// With the slot of its first parameter. A package's specification may leave it to the body.
+    pub query: Option<(usize, Sql)>,
     pub row: Kind,
 }
 
@@ -260,6 +260,17 @@ pub enum Mutation {
     Delete,
     Extend,
     Trim,
+}
+
+impl Unit {
+    /// What a package's body has given a cursor of its specification.
+    pub fn cursor_query(&self, declared: &Cursor) -> Option<&(usize, Sql)> {
+        if let Named::Cursor(_, whole) = self.names.get(&declared.signature.name)? {
+            whole.query.as_ref()
+        } else {
+            None
+        }
+    }
 }
 
 impl Expression {

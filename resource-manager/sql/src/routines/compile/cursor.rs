@@ -8,37 +8,45 @@ use super::call::arranged;
 use super::expression::cut_short;
 use super::sql::{check_columns, until_end};
 use super::{Compiler, mistake, undeclared};
+use crate::Result;
 use crate::parse::Words;
 use crate::routines::kind::Kind;
 use crate::routines::signature::{Mode, Signature, choose};
 use crate::routines::tree::{Command, Cursor, Expression, Forall, Head, Home, Indexes, Named, Opening, Sql, Step};
-use crate::{Result, unsupported};
 
 /// Where a cursor was declared, unless it is a variable.
 type Declared = Option<(Home, Arc<Cursor>)>;
 
 impl Compiler<'_> {
     /// What follows CURSOR.
-    pub(super) fn cursor(&mut self, words: &mut Words) -> Result<Step> {
-        let (name, parameters, slot) = (words.name()?, self.parameters(words)?, self.slot(Kind::Cursor)?);
+    pub(super) fn cursor(&mut self, words: &mut Words, is_specification: bool) -> Result<Step> {
+        let (name, parameters) = (words.name()?, self.parameters(words)?);
         if parameters.iter().any(|it| it.mode != Mode::In) {
             return Err(mistake("a cursor has only IN parameters"));
         }
-        let declared = words.take("RETURN").then(|| self.kind(words)).transpose()?;
-        if words.sees_token(&Token::SemiColon) {
-            return Err(unsupported("declaring a cursor without its query"));
-        }
-        words.expect("IS")?;
-        let (query, row) = self.scoped(Some(name.clone()), |compiler| {
-            for it in &parameters {
-                compiler.variable(it.name.clone(), it.kind.clone(), true)?;
-            }
-            compiler.cursor_query(words)
-        })?;
-        declared.iter().try_for_each(|kind| kind.admit(&row))?;
         let signature = Signature { name: name.clone(), parameters, result: None, is_deterministic: false };
-        let cursor = Cursor { signature, slot, query, row: declared.unwrap_or(row) };
-        self.declare(name, Named::Cursor(self.home(), Arc::new(cursor)))?;
+        let declared = words.take("RETURN").then(|| self.kind(words)).transpose()?;
+        let (query, row) = match declared {
+            Some(row) if is_specification && words.sees_token(&Token::SemiColon) => (None, row),
+            _ => self.scoped(Some(name.clone()), |compiler| {
+                words.expect("IS")?;
+                let first = compiler.level().slots.len();
+                for it in &signature.parameters {
+                    compiler.variable(it.name.clone(), it.kind.clone(), true)?;
+                }
+                let (query, row) = compiler.cursor_query(words)?;
+                declared.iter().try_for_each(|kind| kind.admit(&row))?;
+                Ok((Some((first, query)), declared.unwrap_or(row)))
+            })?,
+        };
+        let slot = match self.scope().names.remove(&name) {
+            Some(Named::Cursor(_, it)) if it.query.is_none() && it.signature.is_like(&signature) && it.row == row => {
+                it.slot
+            }
+            Some(_) => return Err(super::declared_twice(&name)),
+            None => self.slot(Kind::Cursor)?,
+        };
+        self.declare(name, Named::Cursor(self.home(), Arc::new(Cursor { signature, slot, query, row })))?;
         Ok(Step::Reset(Expression::variable(self.home(), slot, Kind::Cursor)))
     }
 

@@ -49,10 +49,14 @@ impl Compiler<'_> {
             statements.extend(step.map(|step| Statement { line, step }));
             semicolon(words)?;
         }
-        let all = self.scopes.last().into_iter().flat_map(|scope| scope.names.values());
-        let mut all = all.flat_map(|it| if let Named::Subprograms(_, all) = it { &all[..] } else { &[] });
-        match all.find(|(index, _)| !is_specification && self.unit.subprograms[*index].body.is_none()) {
-            Some((_, it)) => Err(located(mistake(format!("{:?} is declared, but no body matches it", it.name)), words)),
+        let lacks_body = |named: &Named| match named {
+            Named::Subprograms(_, all) => all.iter().any(|(index, _)| self.unit.subprograms[*index].body.is_none()),
+            Named::Cursor(_, cursor) => cursor.query.is_none(),
+            _ => false,
+        };
+        let mut all = self.scopes.last().into_iter().flat_map(|scope| &scope.names);
+        match all.find(|(_, named)| !is_specification && lacks_body(named)) {
+            Some((name, _)) => Err(located(mistake(format!("{name:?} is declared, but no body matches it")), words)),
             None => Ok(statements),
         }
     }
@@ -69,7 +73,7 @@ impl Compiler<'_> {
         } else if words.take("PRAGMA") {
             self.pragma(words)?;
         } else if words.take("CURSOR") {
-            return self.cursor(words).map(Some);
+            return self.cursor(words, is_specification).map(Some);
         } else if words.after(2).sees("IS")
             && let Some(is_new) = words.choose(&[("TYPE", true), ("SUBTYPE", false)])
         {

@@ -88,6 +88,14 @@ impl Compiler<'_> {
             return Ok((Command::Dynamic(text, binds), into));
         }
         let tokens = until_end(words);
+        // After a missing semicolon, such a statement would pass for the alias of a table.
+        if let [.., TokenWithSpan { token: Token::Word(_), span }, last] = tokens
+            && let last_word = Words::new(std::slice::from_ref(last))
+            && last_word.sees_any(&["COMMIT", "ROLLBACK", "RAISE", "EXIT", "CONTINUE"])
+            && span.end.line < last.span.start.line
+        {
+            return Err(last_word.expected(";"));
+        }
         let (sql, query, into) = self.written(tokens, Role::Static).map_err(|error| cut_short(error, words))?;
         match &into {
             Some(into) => check_columns(into, query.fields().iter().map(|it| Kind::of(it.kind)).collect())?,
@@ -130,8 +138,19 @@ impl Compiler<'_> {
         Ok(Some(Destination { targets, is_bulk }))
     }
 
-    fn written(&mut self, tokens: &[TokenWithSpan], mut role: Role) -> Result<(Sql, Query, Option<Destination>)> {
-        let Rewriting { tokens, mut names, mut operands, into, current } = self.rewrite(tokens)?;
+    fn written(&mut self, tokens: &[TokenWithSpan], role: Role) -> Result<(Sql, Query, Option<Destination>)> {
+        let rewritten = self.rewrite(tokens, false)?;
+        match self.bound(rewritten, role) {
+            // A literal that does not suit its place is to fail when the statement runs, where a handler can take it.
+            Err(error) if error.sqlstate().as_str().starts_with("22") => {
+                self.rewrite(tokens, true).and_then(|rewritten| self.bound(rewritten, role)).or(Err(error))
+            }
+            bound => bound,
+        }
+    }
+
+    fn bound(&mut self, rewritten: Rewriting, mut role: Role) -> Result<(Sql, Query, Option<Destination>)> {
+        let Rewriting { tokens, mut names, mut operands, into, current } = rewritten;
         let mut kinds = operands.iter().map(|it| it.kind.in_sql()).collect::<Result<Vec<_>>>()?;
         if let Some(cursor) = current {
             role = Role::CurrentOf;
@@ -154,14 +173,19 @@ impl Compiler<'_> {
         Ok((Sql { text, role, names, kinds, operands }, query, into))
     }
 
-    fn rewrite(&mut self, tokens: &[TokenWithSpan]) -> Result<Rewriting> {
+    fn rewrite(&mut self, tokens: &[TokenWithSpan], binds_literals: bool) -> Result<Rewriting> {
         let (mut out, words, mut depth) = (Rewriting::default(), &mut Words::new(tokens), 0_i64);
         while let Some(next) = words.rest().first() {
             let is_member = out.tokens.last().is_some_and(|it| it.token == Token::Period);
             if depth == 0 && !is_member && self.clause(words, &mut out)? {
                 continue;
             }
-            if is_syntax(&out.tokens, words) || !self.operand(words, &mut out)? {
+            if binds_literals
+                && matches!(next.token, Token::SingleQuotedString(_) | Token::Number(..))
+                && !out.follows(&["DATE", "TIMESTAMP", "INTERVAL", "BY"])
+            {
+                out.push_operand(self.whole_expression(words.advance(1))?);
+            } else if is_syntax(&out.tokens, words) || !self.operand(words, &mut out)? {
                 depth += i64::from(next.token == Token::LParen) - i64::from(next.token == Token::RParen);
                 out.tokens.extend_from_slice(words.advance(1));
             }

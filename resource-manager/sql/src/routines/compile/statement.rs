@@ -32,8 +32,8 @@ fn label(words: &mut Words) -> Result<Option<String>> {
 }
 
 impl Compiler<'_> {
-    pub(super) fn labelled_block(&mut self, words: &mut Words) -> Result<Block> {
-        let label = label(words)?;
+    pub(super) fn labelled_block(&mut self, words: &mut Words, name: Option<&str>) -> Result<Block> {
+        let label = label(words)?.or(name.map(str::to_owned));
         self.block(words, label)
     }
 

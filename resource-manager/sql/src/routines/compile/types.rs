@@ -49,6 +49,9 @@ impl Compiler<'_> {
                 *words = path;
                 return Ok(kind);
             }
+            if words.after(1).sees_token(&Token::Period) {
+                return Err(undeclared(words, "a package with such a type"));
+            }
             const OWN: &[(&str, Kind)] = &[
                 ("PLS_INTEGER", Kind::of(Type::Int)),
                 ("BINARY_INTEGER", Kind::of(Type::Int)),

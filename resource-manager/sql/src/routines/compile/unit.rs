@@ -7,7 +7,7 @@ use sqlparser::tokenizer::{Token, TokenWithSpan};
 use super::{Compiler, located, mistake};
 use crate::catalog::{Relation, Routine, RoutineKind, Schema, Timing, Trigger};
 use crate::parse::routine::{KINDS, create, tokens_of, trigger_header};
-use crate::parse::{Parsed, Words, parse};
+use crate::parse::{self, Parsed, Words};
 use crate::routines::kind::Kind;
 use crate::routines::signature::{Mode, Parameter, Signature};
 use crate::routines::tree::{Block, Body, Expression, Home, Named, Statement, Step, Subprogram, Term, Unit};
@@ -89,7 +89,7 @@ pub fn compile_trigger(schema: &Schema, owner: &Relation, trigger: &Trigger) -> 
         let block = if words.take("CALL") {
             compiler.lone_call(words)?
         } else {
-            compiler.part(words, Compiler::labelled_block)?
+            compiler.part(words, |it, words| it.labelled_block(words, Some(&trigger.name)))?
         };
         Ok((guard, block))
     })?;
@@ -97,7 +97,11 @@ pub fn compile_trigger(schema: &Schema, owner: &Relation, trigger: &Trigger) -> 
 }
 
 /// An anonymous block or CALL, whose parameters are variables of these types.
-pub fn compile_block(schema: &Schema, tokens: &[TokenWithSpan], names: &[String], kinds: &[Type]) -> Result<Unit> {
+pub fn compile_block(
+    schema: &Schema,
+    parse::Block { tokens, names, .. }: &parse::Block,
+    kinds: &[Type],
+) -> Result<Unit> {
     let (mut compiler, words) =
         (Compiler::new(schema, 0, "the block".to_owned(), tokens.len()), &mut Words::new(tokens));
     let parameter = |(kind, number): (&Type, usize)| (format!("${number}"), Kind::of(kind.settled()), Mode::InOut);
@@ -106,12 +110,15 @@ pub fn compile_block(schema: &Schema, tokens: &[TokenWithSpan], names: &[String]
         let block = if words.take("CALL") {
             compiler.client_call(words)?
         } else {
-            compiler.part(words, Compiler::labelled_block)?
+            compiler.part(words, |it, words| it.labelled_block(words, None))?
         };
         Ok((None, block))
     })?;
     for (name, slot) in compiler.unit.outputs.iter_mut().filter(|(name, _)| name.is_empty()) {
-        *name = names.get(*slot).cloned().unwrap_or_else(|| format!("${}", *slot + 1));
+        *name = names
+            .iter()
+            .find(|(_, number)| **number == *slot + 1)
+            .map_or_else(|| format!("${}", *slot + 1), |(it, _)| it.clone());
     }
     end(words).map(|()| compiler.finish())
 }
@@ -122,14 +129,14 @@ pub fn check_source<'s>(
     clock: &unanim_host::HybridClock,
 ) -> Vec<Result<()>> {
     let mut schema = Schema::default();
-    let mut check = |sql| match parse(sql, &[])? {
+    let mut check = |sql| match parse::parse(sql, &[])? {
         Parsed::Block(block) => {
-            compile_block(&schema, &block.tokens, &[], &vec![Type::Unknown; block.parameters.min(100)]).map(drop)
+            compile_block(&schema, &block, &vec![Type::Unknown; block.parameters.min(100)]).map(drop)
         }
         Parsed::Ddl(ddl) => Draft::new(schema.clone(), &ddl, clock).map(|draft| schema = draft.schema),
         _ => Ok(()),
     };
-    statements.into_iter().map(|sql| check(sql).map_err(|error| crate::parse::placed(error, sql))).collect()
+    statements.into_iter().map(|sql| check(sql).map_err(|error| parse::placed(error, sql))).collect()
 }
 
 impl Compiler<'_> {

@@ -9,7 +9,7 @@ use unanim_proto::{Error, SqlState, Value};
 use super::frame::Frame;
 use super::sql::Harvest;
 use crate::catalog::Table;
-use crate::execute::{Failure, KeptRows, Result};
+use crate::execute::{FREE_BYTES, Failure, Grant, KeptRows, Result};
 use crate::routines::datum::Datum;
 use crate::routines::exception::{CURSOR_ALREADY_OPEN, FETCH_OUT_OF_SEQUENCE, INVALID_CURSOR, VALUE_ERROR, fault};
 use crate::routines::tree::{Attribute, Destination, Expression, Opening};
@@ -19,6 +19,8 @@ type Handle = Arc<Mutex<Option<OpenCursor>>>;
 
 pub struct OpenCursor {
     rows: KeptRows,
+    /// For what its rows have taken without asking, since a session may have any number of cursors.
+    _grant: Grant,
     fetched: u64,
     /// `None` before the first FETCH.
     found: Option<bool>,
@@ -70,22 +72,35 @@ impl Environment<'_> {
                 let arguments = self.arguments(frame, &declared.signature, arguments).await?;
                 let home = self.frame_of(frame, *home).await?;
                 let values = self.parameters(&home, &declared.signature, arguments).await?;
-                for (slot, mut value) in (declared.slot + 1..).zip(values) {
+                let (first, query) =
+                    declared.query.as_ref().or_else(|| home.unit.cursor_query(declared)).ok_or_else(|| {
+                        Error::new(SqlState::UNDEFINED_OPERATOR, format!("{} has no body", home.unit.title))
+                    })?;
+                for (slot, mut value) in (*first..).zip(values) {
                     home.change((slot, &[]), value.size(), &self.database.pool, &mut |datum| {
                         std::mem::swap(datum, &mut value);
                         Ok(())
                     })?;
                 }
-                Some(self.run_static(&home, &declared.query, u64::MAX).await?)
+                Some(self.run_static(&home, query, u64::MAX).await?)
             }
         };
         let result = answer.and_then(|it| Some((it.kept?, it.query))).filter(|(_, query)| !query.fields().is_empty());
         let (kept, query) =
             result.ok_or_else(|| Error::new(SqlState::INVALID_CURSOR, "a cursor can be opened only for a query"))?;
+        let mut grant = Grant::with_allowance(&self.database.pool, 0);
+        grant.grow(size_of::<OpenCursor>() + kept.bytes.min(FREE_BYTES), "a cursor")?;
         let locks = query.uses.iter().any(|it| matches!(it.purpose, Purpose::ForUpdate | Purpose::ForShare));
         let (owner, locked) = (locks.then(|| self.transaction.id()), query.locked.clone());
-        *handle.lock() =
-            Some(OpenCursor { rows: kept.into_rows(), fetched: 0, found: None, owner, locked, keys: Vec::new() });
+        *handle.lock() = Some(OpenCursor {
+            rows: kept.into_rows(),
+            _grant: grant,
+            fetched: 0,
+            found: None,
+            owner,
+            locked,
+            keys: Vec::new(),
+        });
         Ok(handle)
     }
 

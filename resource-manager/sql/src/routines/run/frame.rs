@@ -5,7 +5,9 @@ use std::sync::Arc;
 
 use futures_util::future::BoxFuture;
 use parking_lot::Mutex;
+use tokio::time::Instant;
 use unanim_engine::TableId;
+use unanim_proto::{Error, SqlState};
 
 use super::deep::Deep;
 use crate::catalog::{Routine, RoutineKind, Schema};
@@ -14,6 +16,9 @@ use crate::routines::datum::{Datum, Selector, charge};
 use crate::routines::kind::Kind;
 use crate::routines::tree::Unit;
 use crate::statement::Environment;
+
+/// Less than an operator has, since a statement may have a thousand frames.
+const FRAME_FREE_BYTES: usize = 8 << 10;
 
 pub struct Frame {
     pub unit: Arc<Unit>,
@@ -36,6 +41,7 @@ pub struct Memory {
     packages: BTreeMap<TableId, Instance>,
     /// The cursor that is called SQL.
     pub(super) implicit: Implicit,
+    pub(super) turn_began: Option<Instant>,
 }
 
 /// A package's variables. They outlast a compilation unless its source or their types have changed.
@@ -45,6 +51,8 @@ struct Instance {
     slots: Arc<Mutex<Slots>>,
     /// Unset while its first values are being given, and for good if that is cut short.
     is_started: bool,
+    /// Whether the present statement has used it.
+    is_in_use: bool,
 }
 
 #[derive(Default)]
@@ -61,14 +69,15 @@ impl Memory {
     }
 
     pub fn end_statement(&mut self) {
-        self.implicit = Implicit::default();
+        (self.implicit, self.turn_began) = Default::default();
         self.packages.retain(|_, it| it.is_started);
+        self.packages.values_mut().for_each(|it| it.is_in_use = false);
     }
 }
 
 impl Slots {
     fn new(data: Vec<Datum>, pool: &Arc<Pool>) -> Result<Arc<Mutex<Self>>> {
-        let mut grant = Grant::new(pool);
+        let mut grant = Grant::with_allowance(pool, FRAME_FREE_BYTES);
         charge(&mut grant, data.iter().map(Datum::size).sum())?;
         Ok(Arc::new(Mutex::new(Self { data, grant })))
     }
@@ -87,7 +96,7 @@ impl Frame {
         Ok(Arc::new(Self { unit, schema, level: self.level + 1, parent: Some(self.clone()), slots }))
     }
 
-    pub fn at<'f>(mut self: &'f Arc<Self>, level: usize) -> &'f Arc<Self> {
+    pub fn at(mut self: &Arc<Self>, level: usize) -> &Arc<Self> {
         while let Some(parent) = self.parent.as_ref().filter(|_| self.level > level) {
             self = parent;
         }
@@ -131,7 +140,7 @@ impl Environment<'_> {
                 && Arc::ptr_eq(&instance.routine, routine)
                 && (Arc::ptr_eq(&instance.unit, &unit) || instance.unit.slots == unit.slots)
             {
-                instance.unit = unit.clone();
+                (instance.unit, instance.is_in_use) = (unit.clone(), true);
                 return Ok(Arc::new(Frame {
                     unit,
                     schema: schema.clone(),
@@ -140,12 +149,23 @@ impl Environment<'_> {
                     slots: instance.slots.clone(),
                 }));
             }
+            if packages.get(&id).is_some_and(|it| it.is_in_use && !it.unit.slots.is_empty()) {
+                let message =
+                    format!("package {:?} has been replaced while the statement was using its variables", routine.name);
+                return Err(Error::new(SqlState::WRONG_STATE, message).into());
+            }
             let frame = Frame::outermost(unit.clone(), schema.clone(), &self.database.pool)?;
             if routine.kind == RoutineKind::Package {
                 packages.retain(|&id, _| schema.by_id(id).is_some());
                 packages.insert(
                     id,
-                    Instance { routine: routine.clone(), unit, slots: frame.slots.clone(), is_started: false },
+                    Instance {
+                        routine: routine.clone(),
+                        unit,
+                        slots: frame.slots.clone(),
+                        is_started: false,
+                        is_in_use: true,
+                    },
                 );
                 let mut inner = self.deeper()?;
                 let started = Deep::new(inner.block(&frame, &frame.unit.start)).await;

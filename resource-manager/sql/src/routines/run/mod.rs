@@ -12,7 +12,8 @@ mod transaction;
 use std::sync::Arc;
 
 use futures_util::future::BoxFuture;
-use unanim_proto::Value;
+use unanim_engine::{Purpose, TableId};
+use unanim_proto::{Error, SqlState, Value};
 
 pub use self::cursor::OpenCursor;
 use self::frame::Frame;
@@ -25,7 +26,7 @@ use crate::catalog::{Event, Schema, Table, Trigger};
 use crate::execute::Result;
 use crate::statement::Environment;
 use crate::value::cast::present;
-use crate::{Output, TransactionState};
+use crate::{Output, Query, TransactionState};
 
 /// A call from SQL, or a dynamic block, takes as much stack as this many plain calls.
 const STATEMENT_DEPTH: usize = 9;
@@ -39,6 +40,8 @@ pub struct Nesting {
     /// Set if it runs in the middle of a statement of its own transaction, and says as what.
     within: Option<&'static str>,
     is_autonomous: bool,
+    /// The tables that are being read by the statements which have called functions around it.
+    scanned: Option<Arc<[TableId]>>,
     handling: Option<Arc<Raised>>,
     /// What the innermost trigger has fired for, and the columns that this updates.
     firing: Option<Arc<(Event, Vec<String>)>>,
@@ -57,6 +60,27 @@ pub struct Firing<'a> {
 impl Nesting {
     pub fn outermost(state: &TransactionState) -> Self {
         Self { scope: state.is_global.into(), ..Self::default() }
+    }
+
+    pub fn protect(&mut self, tables: &Arc<[TableId]>) {
+        self.scanned = Some(match &self.scanned {
+            None => tables.clone(),
+            Some(outer) => outer.iter().chain(tables.iter().filter(|it| !outer.contains(it))).copied().collect(),
+        });
+    }
+
+    /// Oracle's rule of the mutating table. A statement would come upon the rows that its function writes, perhaps for
+    /// ever.
+    pub fn admit(&self, query: &Query) -> Result<()> {
+        let is_scanned = |id| self.scanned.as_ref().is_some_and(|tables| tables.contains(&id));
+        match query.uses.iter().find(|it| it.purpose == Purpose::Write && is_scanned(it.relation.id())) {
+            Some(used) => {
+                let message =
+                    format!("a function cannot write table {:?}, which its statement is reading", used.name());
+                Err(Error::new(SqlState::CHANGED_BY_TRIGGER, message).into())
+            }
+            None => Ok(()),
+        }
     }
 }
 

@@ -2,6 +2,7 @@
 
 use std::sync::Arc;
 
+use unanim_engine::{OwnerId, Savepoint};
 use unanim_proto::Value;
 
 use super::frame::Frame;
@@ -90,15 +91,26 @@ impl Environment<'_> {
         into: Option<&Destination>,
     ) -> Result<()> {
         let rows = into.map_or(0, |into| if into.is_bulk { u64::MAX } else { 2 });
-        let (transaction, start) = (self.transaction.id(), self.transaction.savepoint());
+        let start = self.place();
         self.session.routines.implicit.rows = Some(0);
         let Some(answer) = self.command(frame, command, rows).await? else { return Ok(()) };
         let (count, writes) = (answer.count(), answer.affected.is_some());
         self.session.routines.implicit.rows = Some(count);
         let Some(into) = into else { return Ok(()) };
         let delivered = self.deliver(frame, answer, into).await;
-        // A statement whose RETURNING cannot be taken has failed.
-        if delivered.is_err() && writes && self.transaction.id() == transaction && self.transaction.check().is_ok() {
+        self.undo_unless(delivered, writes.then_some(start)).await
+    }
+
+    fn place(&self) -> (OwnerId, Savepoint) {
+        (self.transaction.id(), self.transaction.savepoint())
+    }
+
+    /// A write whose RETURNING cannot be taken has failed.
+    async fn undo_unless(&mut self, delivered: Result<()>, start: Option<(OwnerId, Savepoint)>) -> Result<()> {
+        if let (Err(_), Some((transaction, start))) = (&delivered, start)
+            && self.transaction.id() == transaction
+            && self.transaction.check().is_ok()
+        {
             self.transaction.roll_back_to(start).await?;
             self.state.prune(self.transaction, self.nesting.scope);
         }
@@ -208,6 +220,7 @@ impl Environment<'_> {
         }
         let request =
             Request { sql: &sql, role: Role::Dynamic, names: &[], parameters: &parameters, declared: Some(&kinds) };
+        let start = self.place();
         let running = async {
             // A place in this text is none in the client's.
             match self.prepare(request).await.map_err(|error| error.with_position(None))? {
@@ -229,7 +242,8 @@ impl Environment<'_> {
                 Destination { targets: returned.into_iter().map(|(_, bind)| bind.clone()).collect(), is_bulk: false };
             let Answer { ref query, affected, .. } = answer;
             let rest = Answer { query: query.clone(), affected, kept: answer.kept.take(), parameters: Vec::new() };
-            self.deliver(frame, rest, &into).await?;
+            let delivered = self.deliver(frame, rest, &into).await;
+            self.undo_unless(delivered, Some(start)).await?;
         }
         Ok(Some(answer))
     }

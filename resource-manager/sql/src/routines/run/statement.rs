@@ -1,8 +1,10 @@
 //! Runs blocks, their handlers and their statements.
 
 use std::sync::Arc;
+use std::time::Duration;
 
 use futures_util::future::BoxFuture;
+use tokio::time::Instant;
 use unanim_proto::{Error, SqlState, Value};
 
 use super::frame::Frame;
@@ -12,6 +14,9 @@ use crate::routines::exception::{CASE_NOT_FOUND, Raised, VALUE_ERROR, fault};
 use crate::routines::kind::Kind;
 use crate::routines::tree::{Block, Expression, Head, Statement, Step};
 use crate::statement::Environment;
+
+/// How long a routine runs before it lets other tasks have its thread.
+const TURN: Duration = Duration::from_millis(10);
 
 /// Where to go on after a statement.
 pub enum Flow {
@@ -69,6 +74,11 @@ impl Environment<'_> {
             tokio::task::coop::consume_budget().await;
             self.transaction.check()?;
             for Statement { line, step } in statements {
+                // That counts steps, and one can be heavy.
+                if self.session.routines.turn_began.get_or_insert_with(Instant::now).elapsed() > TURN {
+                    tokio::task::yield_now().await;
+                    self.session.routines.turn_began = None;
+                }
                 match self.step(frame, step).await {
                     Ok(Flow::Next) => {}
                     Ok(other) => return Ok(other),

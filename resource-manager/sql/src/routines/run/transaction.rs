@@ -2,14 +2,15 @@
 
 use std::sync::Arc;
 
-use unanim_engine::{Error as EngineError, Isolation, Suspended, Transaction, TransactionOptions};
+use unanim_engine::{DeadlockPolicy, Error as EngineError, Isolation, Suspended, Transaction, TransactionOptions};
 use unanim_proto::{Error, SqlState};
 
 use super::frame::Frame;
 use super::statement::Flow;
 use super::{Nesting, STATEMENT_DEPTH};
-use crate::execute::Result;
+use crate::execute::{Failure, Result};
 use crate::request::Request;
+use crate::routines::Raised;
 use crate::routines::tree::Block;
 use crate::statement::Environment;
 use crate::{Control, Modes, SchemaChange, TransactionState, unsupported};
@@ -59,6 +60,8 @@ impl Environment<'_> {
     fn replace(&mut self, options: TransactionOptions) -> Result<Transaction> {
         // One that has lost a deadlock must stay in its place, for the client to learn of it.
         self.transaction.check()?;
+        // It takes the place of the last, so a node that is full need not refuse it.
+        let options = TransactionOptions { housekeeping: true, ..options };
         let last = std::mem::replace(self.transaction, self.database.engine().begin(options)?);
         self.state.restart(self.transaction);
         Ok(last)
@@ -67,11 +70,12 @@ impl Environment<'_> {
     async fn end(&mut self, commit: bool) -> Result<()> {
         let last = self.replace(self.next_options()?)?;
         if !commit {
-            return Ok(last.rollback().await?);
+            return self.invocation.shielded(async { Ok(last.rollback().await?) }).await;
         }
-        // Noted first, since the commit goes ahead even if the statement is cancelled meanwhile.
         self.state.has_committed |= last.has_written();
-        last.commit().await.map(drop).map_err(|cause| self.transaction.abandon(cause).into())
+        let committing =
+            async { last.commit().await.map(drop).map_err(|cause| self.transaction.abandon(cause).into()) };
+        self.invocation.shielded(committing).await
     }
 
     fn set_transaction(&mut self, modes: Modes) -> Result<()> {
@@ -112,8 +116,8 @@ impl Environment<'_> {
         }
         self.end(true).await?;
         self.state.has_committed = true;
-        self.database.change_schema(self.transaction.session(), self.session, change, self.invocation).await?;
-        Ok(())
+        let changing = self.database.change_schema(self.transaction.session(), self.session, change, self.invocation);
+        Ok(self.invocation.shielded(changing).await.map(drop)?)
     }
 
     /// Runs a block in a transaction of its own, while the caller's waits.
@@ -129,7 +133,7 @@ impl Environment<'_> {
             ..Default::default()
         };
         let (mut transaction, state) = (self.database.engine().begin(options)?, &mut TransactionState::local(options));
-        let nesting = Nesting { scope: 0, within: None, is_autonomous: true, ..self.nesting.clone() };
+        let nesting = Nesting { scope: 0, within: None, is_autonomous: true, scanned: None, ..self.nesting.clone() };
         let mut inner = Environment { transaction: &mut transaction, state, nesting, ..self.reborrow() };
         let flow = inner.block(frame, block).await;
         let problem = match (transaction.check(), flow) {
@@ -141,17 +145,20 @@ impl Environment<'_> {
                     "an autonomous routine has ended without COMMIT or ROLLBACK, so its changes are rolled back";
                 Error::new(SqlState::TRANSACTION_ACTIVE, message).into()
             }
-            (Err(EngineError::Deadlock { waits, .. }), _)
-                if waits.iter().all(|it| it.blocker == self.transaction.id()) =>
-            {
-                let message =
-                    "an autonomous transaction would wait for its own caller, and is rolled back; the caller's is not";
-                Error::new(SqlState::DEADLOCK, message).retryable(false).into()
-            }
             (_, Err(failure)) => failure,
             (Err(cause), Ok(_)) => cause.into(),
         };
+        let waits_for_caller = matches!(transaction.check(), Err(EngineError::Deadlock { policy: DeadlockPolicy::Detect, waits }) if waits.len() == 1);
         transaction.rollback().await?;
-        Err(problem)
+        let raised = self.raised(problem, true);
+        let (error, sqlstate) = (&raised.error, raised.error.sqlstate());
+        if !sqlstate.ends_transaction() || !error.is_retryable() {
+            return Err(Failure::Raised(raised));
+        }
+        // A client would take such an error for the end of its own transaction, and run that again on top of it.
+        let error =
+            if waits_for_caller { Error::new(sqlstate, "it would wait for its own caller") } else { error.clone() };
+        let error = error.leading_to(sqlstate, "an autonomous transaction is rolled back, and its caller's is not");
+        Err(Failure::Raised(Raised::from_error(error.retryable(false), true)))
     }
 }
