@@ -88,6 +88,10 @@ impl Invocation {
         }
     }
 
+    pub(crate) fn is_cancelled(&self) -> bool {
+        self.shield.lock().1.is_some()
+    }
+
     /// Runs a commit to its end, so that the session knows of it before its next statement. A cancellation comes after.
     pub(crate) async fn shielded<T, E: From<Error>>(
         &self,
@@ -95,8 +99,8 @@ impl Invocation {
     ) -> std::result::Result<T, E> {
         self.shield.lock().0 += 1;
         let _shield = Shield(self);
-        let ended = step.await;
-        self.shield.lock().1.clone().map_or(ended, |cancellation| Err(cancellation.into()))
+        let done = step.await?;
+        self.shield.lock().1.clone().map_or(Ok(done), |cancellation| Err(cancellation.into()))
     }
 
     /// Whether rows have gone ahead, so that the statement cannot be run again unnoticed.

@@ -117,8 +117,7 @@ impl Environment<'_> {
         self.session.confinement.admit(&query)?;
         self.nesting.admit(&query)?;
         if self.state.only_reads && !query.only_reads() && !matches!(query.action, Action::Block(_)) {
-            let message =
-                "a function may write or lock only if its SELECT is part of a transaction; BEGIN one, or use CALL";
+            let message = "a function cannot write or lock from DDL, or from a SELECT outside any transaction";
             return Err(Error::new(SqlState::READ_ONLY, message).into());
         }
         self.state.floors.push(self.transaction.savepoint());

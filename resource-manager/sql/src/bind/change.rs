@@ -229,13 +229,14 @@ impl Binder<'_> {
             (_, Node::Scan(access)) => access.secondary.is_none() && is_read_once && !moves_keys,
             _ => false,
         };
-        // Making each change at once must not alter what the statement itself finds, as its own subqueries or a
-        // cascade to its later rows would.
+        // Making each change at once must not alter what the statement itself finds, as its own subqueries, a cascade
+        // to its later rows, or a key that it has yet to free would.
         let mut computed = (clauses.iter().chain(conflict.iter().map(|it| &it.clause)).flat_map(Clause::exprs))
             .chain(returning.iter().map(|it| &it.value));
         let reads_itself = !is_read_once && computed.any(|it| it.any(&mut |op| matches!(op, Op::Subquery(_))));
         drop(computed);
-        let is_stepwise = has_routines && !(moves_keys || reads_itself || (cascades && has(Event::Delete)));
+        let is_stepwise =
+            has_routines && !(moves_keys || reads_itself || (has(Event::Delete) && (cascades || has(Event::Insert))));
         let locking = |recheck| Locking { sources: vec![source.clone()], recheck, is_of_one_table: false };
         Ok(Write {
             table,

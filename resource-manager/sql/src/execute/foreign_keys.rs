@@ -12,7 +12,6 @@ use unanim_proto::{Error, SqlState, Value};
 
 use super::hash_table::HashTable;
 use super::spool::{Reader, Spool};
-use super::triggers::Triggers;
 use super::writer::{Change, Writer, vanished_key};
 use super::{Execution, Failure, Result, unreadable_spill};
 use crate::catalog::{ForeignKey, Index, OnChange, Table};
@@ -215,24 +214,15 @@ impl<'a> Execution<'a> {
         self.foreign_keys().into_iter().filter_map(link).collect()
     }
 
-    /// Returns what has written each child table, whose AFTER triggers are still to fire.
-    pub(super) async fn run_cascades(&mut self) -> Result<Vec<Writer<'a>>> {
-        if self.unchecked.as_ref().is_none_or(|it| it.fresh.is_none()) {
-            return Ok(Vec::new());
-        }
-        let (mut links, mut writers) = (self.links(), Vec::new());
-        links.retain(|link| link.key.on_delete.writes() || link.key.on_update.writes());
-        for link in &links {
-            let mut writer = Writer::new(self, link.child, false);
-            writer.triggers = Triggers::of(self, link.child, || link.key.columns.clone());
-            writers.push(writer);
-        }
+    pub(super) async fn run_cascades(&mut self) -> Result<()> {
         while let Some(changes) = self.unchecked.as_mut().and_then(|unchecked| unchecked.fresh.take()) {
-            for (&link, writer) in links.iter().zip(&mut writers) {
-                self.cascade(link, writer, changes.read()).await?;
+            for link in self.links() {
+                if link.key.on_delete.writes() || link.key.on_update.writes() {
+                    self.cascade(link, changes.read()).await?;
+                }
             }
         }
-        Ok(writers)
+        Ok(())
     }
 
     /// It comes after the cascades and the triggers of the rows, which may have mended what it would refuse.
@@ -246,8 +236,9 @@ impl<'a> Execution<'a> {
     }
 
     /// All children are found before any is changed, since one key may have been replaced by another that went too.
-    async fn cascade(&mut self, link: Link<'a>, writer: &mut Writer<'a>, mut changes: Reader) -> Result<()> {
-        let wait = Wait::For(self.lock_timeout());
+    async fn cascade(&mut self, link: Link<'a>, mut changes: Reader) -> Result<()> {
+        let (mut writer, wait) = (Writer::new(self, link.child, false), Wait::For(self.lock_timeout()));
+        writer.target = self.target(link.child, || link.key.columns.clone());
         loop {
             let vanished = link.vanished(&mut changes, true).await?;
             if vanished.is_empty() {
@@ -275,7 +266,7 @@ impl<'a> Execution<'a> {
                 let new = (replacement.is_some() || !cascades).then_some(values);
                 let new = writer.before_row(self, Some(&row), new).await?;
                 // A trigger has put the old key back, so no later check would see a change.
-                if writer.triggers.is_some()
+                if writer.target.is_some()
                     && new.as_ref().is_some_and(|new| key::encode(&pick(new, &link.key.columns)) == key::encode(old))
                 {
                     return Err(link.still_referred(old));

@@ -35,6 +35,7 @@ use self::output::Results;
 pub use self::output::{Kept, KeptRows, Output, Sink};
 use self::spool::Spool;
 use self::subquery::Remembered;
+use self::triggers::Triggers;
 use crate::catalog::Schema;
 use crate::expr::{Context, Expr, Halt, Register, Scope};
 use crate::parse::Explain;
@@ -87,6 +88,7 @@ pub struct Execution<'a> {
     /// The last round of each recursion, by its first register.
     rounds: BTreeMap<Register, Spool>,
     unchecked: Option<Unchecked>,
+    triggers: Triggers<'a>,
     counts: Option<Counts>,
 }
 
@@ -128,6 +130,7 @@ impl<'a> Execution<'a> {
             remembered: BTreeMap::new(),
             rounds: BTreeMap::new(),
             unchecked: None,
+            triggers: Triggers::default(),
             counts: (query.explain == Some(Explain::Analyze)).then(Counts::new),
         }
     }

@@ -6,7 +6,6 @@ use unanim_proto::{Error, SqlState, Value};
 use super::cursor::Rows;
 use super::hash_table::HashTable;
 use super::output::{Output, Results};
-use super::triggers::Triggers;
 use super::writer::{Change, Writer};
 use super::{Execution, Result};
 use crate::catalog::Table;
@@ -30,15 +29,15 @@ impl<'a> Execution<'a> {
         let touched = (write.repeats != Repeats::Allow).then(|| HashTable::new(&self.workspace));
         let (writer, results) = (Writer::new(self, &write.table, write.streams), Results::new(&write.returning));
         let mut progress = Progress { write, writer, results, touched, count: 0 };
-        progress.writer.triggers = Triggers::of(self, &write.table, || write.assigned());
-        if let Some(triggers) = &mut progress.writer.triggers {
+        progress.writer.target = self.target(&write.table, || write.assigned());
+        if let Some(target) = progress.writer.target {
             for event in write.events().collect::<Vec<_>>() {
-                Box::pin(triggers.begin(self, event)).await?;
+                Box::pin(self.before_statement(target, event)).await?;
             }
         }
         let (limit, mut input) = (self.count(&write.limit, SqlState::INVALID_LIMIT).await?, Rows::open(&write.input));
         while limit.is_none_or(|limit| progress.count < limit) && input.next(self).await? {
-            let old = if let Some(target) = &write.target { progress.target(self, target).await? } else { None };
+            let old = if let Some(target) = &write.target { progress.claim(self, target).await? } else { None };
             let Some(clause) = self.choose(&write.clauses, old.is_some()).await? else { continue };
             if !progress.admit(old.as_ref())? {
                 continue;
@@ -53,7 +52,7 @@ impl<'a> Execution<'a> {
         drop(input);
         progress.writer.complete(self).await?;
         self.check_foreign_keys().await?;
-        progress.writer.end(self).await?;
+        self.after_statement().await?;
         Ok(Output { affected: Some(progress.count), ..progress.results.finish() })
     }
 
@@ -123,7 +122,7 @@ impl<'a> Execution<'a> {
 
 impl Progress<'_> {
     /// Claims the row that the input has matched.
-    async fn target(&self, x: &mut Execution<'_>, target: &Locking) -> Result<Option<Row>> {
+    async fn claim(&self, x: &mut Execution<'_>, target: &Locking) -> Result<Option<Row>> {
         // One that has been changed already may be gone, or match no longer. It is a repeat all the same.
         if let Some(touched) = self.touched.as_ref().filter(|_| self.write.is_stepwise)
             && let Some(found) = x.found(&target.sources[0]).filter(|it| touched.find(&it.key).is_some())

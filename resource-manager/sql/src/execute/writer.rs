@@ -8,7 +8,7 @@ use unanim_engine::{KeyMode, Row};
 use unanim_proto::{Error, SqlState, Value};
 
 use super::spool::Spool;
-use super::triggers::Triggers;
+use super::triggers::Target;
 use super::{Execution, Result, unreadable_spill};
 use crate::catalog::{Index, Table};
 use crate::value::row::{append_string, take_string};
@@ -69,7 +69,8 @@ pub struct Writer<'t> {
     batch: Vec<Change>,
     batch_bytes: usize,
     waiting: Option<Spool>,
-    pub triggers: Option<Box<Triggers<'t>>>,
+    /// Present if the table has triggers.
+    pub target: Option<Target>,
 }
 
 impl<'t> Writer<'t> {
@@ -88,7 +89,7 @@ impl<'t> Writer<'t> {
             batch: Vec::new(),
             batch_bytes: 0,
             waiting: None,
-            triggers: None,
+            target: None,
         }
     }
 
@@ -106,33 +107,16 @@ impl<'t> Writer<'t> {
         old: Option<&Row>,
         new: Option<Vec<Value>>,
     ) -> Result<Option<Vec<Value>>> {
-        if let Some(triggers) = &mut self.triggers { Box::pin(triggers.before_row(x, old, new)).await } else { Ok(new) }
+        if let Some(target) = self.target { Box::pin(x.before_row(target, old, new)).await } else { Ok(new) }
     }
 
     /// Makes the changes so far, then their cascades, and then fires the AFTER triggers of all those rows.
     pub async fn complete(&mut self, x: &mut Execution<'_>) -> Result<()> {
         self.flush(x).await?;
-        if self.triggers.is_none() && x.unchecked.is_none() {
-            return Ok(());
+        if x.unchecked.is_some() {
+            Box::pin(x.run_cascades()).await?;
         }
-        Box::pin(async {
-            let mut cascades = x.run_cascades().await?;
-            if let Some(triggers) = &mut self.triggers {
-                triggers.after_rows(x).await?;
-            }
-            for writer in &mut cascades {
-                let Some(triggers) = &mut writer.triggers else { continue };
-                triggers.after_rows(x).await?;
-                triggers.end(x).await?;
-            }
-            Ok(())
-        })
-        .await
-    }
-
-    /// Fires the triggers that come after the statement.
-    pub async fn end(&self, x: &mut Execution<'_>) -> Result<()> {
-        if let Some(triggers) = &self.triggers { Box::pin(triggers.end(x)).await } else { Ok(()) }
+        if x.query.has_routines { Box::pin(x.after_rows()).await } else { Ok(()) }
     }
 
     /// Checks and encodes a change to a row that has been claimed.
@@ -188,12 +172,12 @@ impl<'t> Writer<'t> {
         Ok(())
     }
 
-    async fn apply(&mut self, x: &mut Execution<'_>, batch: &[Change], pass: Pass) -> Result<()> {
+    async fn apply(&self, x: &mut Execution<'_>, batch: &[Change], pass: Pass) -> Result<()> {
         if pass == Pass::Remove {
             return self.remove_old(x, batch).await;
         }
         self.add_new(x, batch).await?;
-        if let Some(triggers) = &mut self.triggers { Box::pin(triggers.note(x, batch)).await } else { Ok(()) }
+        if let Some(target) = self.target { Box::pin(x.note_made(target, batch)).await } else { Ok(()) }
     }
 
     /// A change that a routine has made to the row since it was read would be lost, and its index entries left behind.

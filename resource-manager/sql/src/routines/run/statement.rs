@@ -54,7 +54,7 @@ impl Environment<'_> {
 
     /// No handler runs in a transaction that has been rolled back, since its work would have nothing to belong to.
     pub(super) fn can_handle(&self, raised: &Raised) -> bool {
-        self.transaction.check().is_ok() && !raised.is_final()
+        self.transaction.check().is_ok() && !raised.is_final() && !self.invocation.is_cancelled()
     }
 
     pub(super) fn raised(&self, failure: Failure, is_in_sql: bool) -> Arc<Raised> {

@@ -115,9 +115,13 @@ impl Environment<'_> {
             return Err(EngineError::ReadOnly.into());
         }
         self.end(true).await?;
-        self.state.has_committed = true;
-        let changing = self.database.change_schema(self.transaction.session(), self.session, change, self.invocation);
-        Ok(self.invocation.shielded(changing).await.map(drop)?)
+        let changing = async {
+            let changed =
+                self.database.change_schema(self.transaction.session(), self.session, change, self.invocation).await;
+            self.state.has_committed |= changed.is_ok();
+            Ok(changed.map(drop)?)
+        };
+        self.invocation.shielded(changing).await
     }
 
     /// Runs a block in a transaction of its own, while the caller's waits.
@@ -159,6 +163,10 @@ impl Environment<'_> {
         let error =
             if waits_for_caller { Error::new(sqlstate, "it would wait for its own caller") } else { error.clone() };
         let error = error.leading_to(sqlstate, "an autonomous transaction is rolled back, and its caller's is not");
-        Err(Failure::Raised(Raised::from_error(error.retryable(false), true)))
+        Err(Failure::Raised(Arc::new(Raised {
+            error: error.retryable(false),
+            exception: raised.exception.clone(),
+            origin: raised.origin.clone(),
+        })))
     }
 }
