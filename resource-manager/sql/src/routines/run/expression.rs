@@ -115,7 +115,7 @@ impl Environment<'_> {
             };
             answers.push((part, self.evaluate(frame, &operands[index]).await?.into_value()));
             // Each answer has the expression evaluated again.
-            tokio::task::coop::consume_budget().await;
+            self.take_turns().await;
         }
     }
 

@@ -299,7 +299,7 @@ impl Environment<'_> {
             };
             total += count;
             *counts.element(&Key::required(index, &shapes.0)?, &shapes.0)?.0 = count.cast_signed().into();
-            tokio::task::coop::consume_budget().await;
+            self.take_turns().await;
         }
         let implicit = &mut self.session.routines.implicit;
         (implicit.rows, implicit.counts, implicit.exceptions) =

@@ -57,6 +57,14 @@ impl Environment<'_> {
         self.transaction.check().is_ok() && !raised.is_final() && !self.invocation.is_cancelled()
     }
 
+    /// It goes by time, since one step can be heavy, and since coming back to a deep call is costly.
+    pub(super) async fn take_turns(&mut self) {
+        if self.session.routines.turn_began.get_or_insert_with(Instant::now).elapsed() > TURN {
+            tokio::task::yield_now().await;
+            self.session.routines.turn_began = None;
+        }
+    }
+
     pub(super) fn raised(&self, failure: Failure, is_in_sql: bool) -> Arc<Raised> {
         match failure {
             Failure::Raised(raised) => raised,
@@ -71,14 +79,10 @@ impl Environment<'_> {
     ) -> BoxFuture<'s, Result<Flow>> {
         Box::pin(async move {
             // An endless loop must still let others run, and hear of its cancellation or of a lost deadlock.
-            tokio::task::coop::consume_budget().await;
+            self.take_turns().await;
             self.transaction.check()?;
             for Statement { line, step } in statements {
-                // That counts steps, and one can be heavy.
-                if self.session.routines.turn_began.get_or_insert_with(Instant::now).elapsed() > TURN {
-                    tokio::task::yield_now().await;
-                    self.session.routines.turn_began = None;
-                }
+                self.take_turns().await;
                 match self.step(frame, step).await {
                     Ok(Flow::Next) => {}
                     Ok(other) => return Ok(other),
