@@ -49,7 +49,9 @@ def follow(page, folder):
     return said
 
 
-@pytest.mark.parametrize("name", ["availability", "backup", "commands", "monitoring", "routines", "runbook", "security"])
+@pytest.mark.parametrize(
+    "name", ["availability", "backup", "commands", "monitoring", "routines", "runbook", "security"]
+)
 def test_a_page_can_be_followed(tmp_path, name):
     follow((ROOT / f"docs/{name}.md").read_text(), tmp_path)
 
