@@ -1,6 +1,6 @@
 //! One sending of a statement: its text and parameters, when it gives up, and where its rows go.
 
-use std::pin::pin;
+use std::pin::Pin;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Duration;
 
@@ -77,8 +77,7 @@ impl Invocation {
     }
 
     /// Like [`Patience::bound`], but it waits for a step that is [`Self::shielded`].
-    pub(crate) async fn bound<T>(&self, work: impl Future<Output = Result<T>>) -> Result<T> {
-        let mut work = pin!(work);
+    pub(crate) async fn bound<T>(&self, mut work: Pin<&mut impl Future<Output = Result<T>>>) -> Result<T> {
         match self.patience.bound(&mut work).await {
             Err(cancellation) if self.shield.lock().0 > 0 => {
                 self.shield.lock().1 = Some(cancellation);

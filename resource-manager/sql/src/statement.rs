@@ -1,5 +1,6 @@
 //! Runs one statement as a whole or not at all, whether a client sent it or a routine.
 
+use std::pin::pin;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -54,11 +55,13 @@ impl Database {
         state.begin_statement();
         let nesting = Nesting::outermost(state);
         let mut environment = Environment { database: self, transaction, state, session, invocation, nesting };
-        let work = async {
-            let done = environment.execute(Request::of(invocation), query, None).await;
-            done.map(|(output, _)| output).map_err(|failure| self.word(failure))
-        };
-        let result = invocation.bound(work).await;
+        // Pinned here, or each future that it is moved into would be larger by its size.
+        let result = invocation
+            .bound(pin!(async {
+                let done = environment.execute(Request::of(invocation), query, None).await;
+                done.map(|(output, _)| output).map_err(|failure| self.word(failure))
+            }))
+            .await;
         let start = state.floors.drain(..).fold(start, Ord::min);
         let ended = match result {
             Ok(_) => transaction.end_statement().await,
