@@ -89,13 +89,22 @@ pub fn audit(cluster: &mut Cluster) {
 
 /// Flips one bit in a server's log. The server must refuse to start and name the file, or else have lost nothing.
 pub fn damage_a_log(cluster: &mut Cluster) {
-    cluster.run_for(SEALED_AFTER);
     let server = cluster.rng.usize(cluster.servers());
-    cluster.kill(server);
     let disk = cluster.machines[server].disk.clone();
-    let mut segments = disk.names();
-    segments.retain(|name| name.starts_with("wal/") && !disk.read(name).is_empty());
-    let name = cluster.rng.choice(segments).unwrap();
+    let segments = || {
+        let names = disk.names().into_iter().filter(|name| name.starts_with("wal/"));
+        names.map(|name| (disk.read(&name), name)).filter(|(bytes, _)| !bytes.is_empty()).collect::<Vec<_>>()
+    };
+    // The log is written once more some seconds after the last commit, when a stamp or a landmark is renewed.
+    let mut earlier = Vec::new();
+    while earlier != segments() {
+        earlier = segments();
+        cluster.run_for(SEALED_AFTER);
+    }
+    cluster.kill(server);
+    let (_, name) = cluster.rng.choice(earlier).unwrap();
+    // The kill has given the machine a new one.
+    let disk = cluster.machines[server].disk.clone();
     disk.damage(&name, |bytes| {
         let bit = cluster.rng.usize(..bytes.len() * 8);
         bytes[bit / 8] ^= 1 << (bit % 8);
