@@ -37,8 +37,10 @@ enum Within {
         escapes: bool,
         escaped: bool,
     },
-    /// `from` is where the content starts.
-    Dollars {
+    /// After Oracle's `q'`, with the bytes so far of the character that opens the string.
+    Opening(Vec<u8>),
+    /// `$tag$…$tag$` or `q'[…]'`. `tag` ends it, and `from` is where the content starts.
+    Tagged {
         tag: Vec<u8>,
         from: usize,
     },
@@ -79,6 +81,13 @@ pub struct Splitter {
 
 fn is_word(byte: u8) -> bool {
     byte.is_ascii_alphanumeric() || byte == b'_' || !byte.is_ascii()
+}
+
+fn opens_oracle_string(text: &[u8]) -> bool {
+    let ([before @ .., b'n' | b'N', b'q' | b'Q', b'\''] | [before @ .., b'q' | b'Q', b'\'']) = text else {
+        return false;
+    };
+    !before.last().is_some_and(|&it| is_word(it) || it == b'$')
 }
 
 /// `SET SERVEROUTPUT ON`, which starts many a script for Oracle's shell and needs no semicolon there.
@@ -127,18 +136,30 @@ impl Splitter {
             Within::Code => {
                 // Only these bytes can mean something else there.
                 let differs = b"'\"#-*$".contains(&byte) || (previous == b'-' && byte <= b' ');
-                let is_mysql = differs && self.dialect.unwrap_or_else(|| dialect_of(&self.text)) == Dialect::MySql;
+                let dialect = differs.then(|| self.dialect.unwrap_or_else(|| dialect_of(&self.text)));
                 if self.dialect.is_none() && byte <= b' ' && is_word(previous) {
                     self.dialect = Some(dialect_of(&self.text));
                 }
-                if is_mysql { self.read_mysql_code(previous, byte) } else { self.read_code(previous, byte) }
+                match dialect {
+                    Some(Dialect::MySql) => self.read_mysql_code(previous, byte),
+                    Some(Dialect::Node) if opens_oracle_string(&self.text) => {
+                        (self.within, self.dollar) = (Within::Opening(Vec::new()), None);
+                    }
+                    _ => self.read_code(previous, byte),
+                }
+            }
+            Within::Opening(opener) => {
+                opener.push(b"[{(<".iter().position(|&it| it == byte).map_or(byte, |at| b"]})>"[at]));
+                if str::from_utf8(opener).err().is_none_or(|error| error.error_len().is_some()) {
+                    self.within = Within::Tagged { tag: [opener, &b"'"[..]].concat(), from: self.text.len() };
+                }
             }
             Within::Quotes { escaped: escaped @ true, .. } => *escaped = false,
             Within::Quotes { escapes: true, escaped, .. } if byte == b'\\' => *escaped = true,
             Within::Quotes { quote, escapes, .. } if byte == *quote => {
                 (self.had_escapes, self.within) = (*escapes, Within::Code)
             }
-            Within::Dollars { tag, from } if self.text[*from..].ends_with(tag) => self.within = Within::Code,
+            Within::Tagged { tag, from } if self.text[*from..].ends_with(tag) => self.within = Within::Code,
             Within::LineComment if matches!(byte, b'\n' | b'\r') => self.within = Within::Code,
             Within::BlockComment { depth, nests }
                 if [previous, byte] == *b"*/" || (*nests && [previous, byte] == *b"/*") =>
@@ -225,7 +246,7 @@ impl Splitter {
                 self.within = Within::Quotes { quote: byte, escapes, escaped: false };
             }
             (_, b'$') => match dollar {
-                Some(start) => self.within = Within::Dollars { tag: self.text[start..].to_vec(), from: end },
+                Some(start) => self.within = Within::Tagged { tag: self.text[start..].to_vec(), from: end },
                 None => self.dollar = (!word_before(end - 1)).then_some(end - 1),
             },
             // `$1` is a parameter.
@@ -240,7 +261,7 @@ impl Splitter {
 
     /// Keeps only what is needed to find the statement's end.
     fn forget_text(&mut self) {
-        let kept = if let Within::Dollars { tag, from } = &mut self.within {
+        let kept = if let Within::Tagged { tag, from } = &mut self.within {
             *from = 0;
             tag.len() - 1
         } else {
@@ -306,6 +327,8 @@ mod tests {
             "a $x$$$;$x$ b",
             "a $1 b$c$ $2",
             "a '--' '/*' 1 - -1",
+            "a q'[it's;]x]' Q'!';!' nq'{';}' q'é';é' q''a;'' seq'[' b",
+            "@pg q'[' b",
         ];
         for statement in statements {
             assert_eq!(split(format!("{statement}; next")), [statement, "next"]);

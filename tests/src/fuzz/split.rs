@@ -40,6 +40,7 @@ pub fn check(input: &[u8]) {
         (false, format!("E{}", doubled("'", &escaped))),
         (false, format!("E'{}'", escaped.replace('\'', r"\'"))),
         (false, format!("{tag}{text}{tag}")),
+        (false, format!("q'[{}]'", text.replace("]'", "] '"))),
         (true, doubled("'", &escaped)),
         (true, format!("\"{}\"", escaped.replace('"', "\\\""))),
         (true, doubled("`", &text)),

@@ -83,6 +83,7 @@ impl Dialect for Unanim {
         supports_numeric_literal_underscores,
         supports_order_by_using_operator,
         supports_outer_join_operator,
+        supports_quote_delimited_string,
         supports_string_escape_constant,
         supports_unicode_string_literal,
         supports_update_order_by

@@ -238,6 +238,7 @@ fn tokenize(sql: &str) -> Result<Vec<TokenWithSpan>> {
 
 fn words_of(sql: &str) -> Result<Vec<TokenWithSpan>> {
     let mut tokens = read_tokens(sql)?;
+    tokens::respell_oracle(&mut tokens);
     tokens.retain(|it| !matches!(it.token, Token::Whitespace(_)));
     Ok(tokens)
 }

@@ -67,6 +67,22 @@ pub fn check_chains(tokens: &[TokenWithSpan]) -> Result<()> {
     Ok(())
 }
 
+/// Makes `q'[…]'` a plain string, and `^=` and `~=` a plain `<>`. The spaces must still be among the tokens.
+pub fn respell_oracle(tokens: &mut Vec<TokenWithSpan>) {
+    for TokenWithSpan { token, .. } in tokens.iter_mut() {
+        if let Token::QuoteDelimitedStringLiteral(it) | Token::NationalQuoteDelimitedStringLiteral(it) = token {
+            *token = Token::SingleQuotedString(std::mem::take(&mut it.value));
+        }
+    }
+    tokens.dedup_by(|next, last| {
+        let is_one = matches!((&last.token, &next.token), (Token::Caret | Token::Tilde, Token::Eq));
+        if is_one {
+            (last.token, last.span.end) = (Token::Neq, next.span.end);
+        }
+        is_one
+    });
+}
+
 /// Keeps the parser from taking names for keywords of dialects that we do not speak, and the other way round.
 pub fn respell(tokens: &mut Vec<TokenWithSpan>) {
     let mut at = 0;

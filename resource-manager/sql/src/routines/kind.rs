@@ -15,7 +15,12 @@ const LEVEL_WEIGHT: usize = 64;
 /// Two are the same if they are built alike, whatever they are called.
 #[derive(Debug, Clone, PartialEq)]
 pub enum Kind {
-    Scalar { kind: Type, not_null: bool },
+    /// Only an integer can have a range.
+    Scalar {
+        kind: Type,
+        not_null: bool,
+        range: Option<(i32, i32)>,
+    },
     Record(Arc<[Field]>),
     Collection(Arc<Shape>),
     Cursor,
@@ -48,7 +53,11 @@ impl Kind {
     pub const TEXT: Self = Self::of(Type::Text);
 
     pub const fn of(kind: Type) -> Self {
-        Self::Scalar { kind, not_null: false }
+        Self::Scalar { kind, not_null: false, range: None }
+    }
+
+    pub const fn within(low: i32, high: i32, not_null: bool) -> Self {
+        Self::Scalar { kind: Type::Int, not_null, range: Some((low, high)) }
     }
 
     /// A record with these columns.

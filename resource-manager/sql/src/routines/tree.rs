@@ -107,6 +107,9 @@ pub enum Step {
         continues: bool,
         when: Option<Expression>,
     },
+    /// Does nothing. Only a GOTO in its own list of statements, or within one of those, can reach it.
+    Label(Arc<str>),
+    Goto(Arc<str>),
     Return(Option<Expression>),
     /// With none, the one that is being handled.
     Raise(Option<Exception>),
@@ -270,6 +273,12 @@ impl Unit {
         } else {
             None
         }
+    }
+}
+
+impl Statement {
+    pub fn is_label(&self, name: &str) -> bool {
+        matches!(&self.step, Step::Label(label) if **label == *name)
     }
 }
 

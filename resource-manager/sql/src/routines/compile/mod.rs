@@ -55,6 +55,8 @@ struct Level {
     result: Option<Kind>,
     /// The labels of the loops around the present statement.
     loops: Vec<Option<String>>,
+    /// Each GOTO whose label has yet to be found, with the error for if it never is.
+    gotos: Vec<(String, Error)>,
     handlers: usize,
     /// How many blocks the present statement is within.
     blocks: usize,

@@ -1,14 +1,16 @@
 //! Blocks, their handlers, and the statements that steer them.
 
+use std::collections::BTreeMap;
+
 use sqlparser::tokenizer::{Token, TokenWithSpan};
 
 use super::{Compiler, line_of, located, mistake, semicolon, undeclared};
+use crate::Result;
 use crate::parse::Words;
 use crate::parse::routine::RANGE;
 use crate::routines::exception::Exception;
 use crate::routines::kind::Kind;
 use crate::routines::tree::{Block, Expression, Head, Named, Statement, Step};
-use crate::{Result, unsupported};
 
 const SQL: &[&str] = &["SELECT", "WITH", "INSERT", "UPDATE", "DELETE", "MERGE", "LOCK TABLE", "EXECUTE IMMEDIATE"];
 const CONTROL: &[&str] = &["COMMIT", "ROLLBACK", "SAVEPOINT", "RELEASE SAVEPOINT", "SET TRANSACTION"];
@@ -72,6 +74,11 @@ impl Compiler<'_> {
         }
         self.level().handlers -= 1;
         self.level().blocks -= 1;
+        if self.level().blocks == 0
+            && let Some((_, error)) = self.level().gotos.drain(..).next()
+        {
+            return Err(error);
+        }
         end_of(words, "END", label).map(|()| Block { declarations, statements, handlers })
     }
 
@@ -91,18 +98,31 @@ impl Compiler<'_> {
         if ends(words) {
             return Err(words.expected("a statement"));
         }
-        let mut statements = Vec::new();
+        let (mut statements, mut labels, gotos_before) = (Vec::new(), BTreeMap::new(), self.level().gotos.len());
         while !ends(words) {
+            let (line, mut last) = (line_of(words), None);
+            while let Some(label) = label(words)? {
+                *labels.entry(label.clone()).or_insert(0) += 1;
+                statements.push(Statement { line, step: Step::Label(label.as_str().into()) });
+                last = Some(label);
+            }
             let line = line_of(words);
-            statements.extend(self.part(words, Self::statement)?.map(|step| Statement { line, step }));
+            let step = self.part(words, |compiler, words| compiler.statement(words, last))?;
+            statements.extend(step.map(|step| Statement { line, step }));
             semicolon(words)?;
+        }
+        for (label, error) in self.level().gotos.split_off(gotos_before) {
+            match labels.get(&label) {
+                None => self.level().gotos.push((label, error)),
+                Some(1) => {}
+                Some(_) => return Err(error),
+            }
         }
         Ok(statements)
     }
 
     /// `None` for one that does nothing.
-    fn statement(&mut self, words: &mut Words) -> Result<Option<Step>> {
-        let label = label(words)?;
+    fn statement(&mut self, words: &mut Words, label: Option<String>) -> Result<Option<Step>> {
         // Few words are reserved, so a variable may be called `open` or `exit`.
         if [Token::Assignment, Token::Period].iter().any(|it| words.after(1).sees_token(it)) {
             return self.assignment_or_call(words);
@@ -142,8 +162,11 @@ impl Compiler<'_> {
             Step::Close(self.cursor_named(words)?.0)
         } else if words.sees_any(&["CREATE", "ALTER", "DROP", "TRUNCATE"]) {
             return Err(mistake("in a routine, DDL needs EXECUTE IMMEDIATE"));
-        } else if words.sees("GOTO") {
-            return Err(unsupported("GOTO"));
+        } else if words.take("GOTO") {
+            let (start, label) = (words.clone(), words.name()?);
+            let problem = format!("GOTO needs exactly one label {label:?} among the statements around it");
+            self.level().gotos.push((label.clone(), located(mistake(problem), &start)));
+            Step::Goto(label.into())
         } else {
             words.take("CALL");
             return self.assignment_or_call(words);

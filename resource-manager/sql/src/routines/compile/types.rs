@@ -5,6 +5,7 @@ use unanim_proto::{Error, SqlState, Value};
 
 use super::{Compiler, declared_twice, mistake, undeclared};
 use crate::catalog::Relation;
+use crate::parse::routine::RANGE;
 use crate::parse::{Words, types};
 use crate::routines::kind::{Field, Keys, Kind};
 use crate::routines::tree::{Named, Term};
@@ -55,7 +56,12 @@ impl Compiler<'_> {
             const OWN: &[(&str, Kind)] = &[
                 ("PLS_INTEGER", Kind::of(Type::Int)),
                 ("BINARY_INTEGER", Kind::of(Type::Int)),
-                ("SIMPLE_INTEGER", Kind::Scalar { kind: Type::Int, not_null: true }),
+                ("SIMPLE_INTEGER", Kind::within(i32::MIN, i32::MAX, true)),
+                ("NATURAL", Kind::within(0, i32::MAX, false)),
+                ("NATURALN", Kind::within(0, i32::MAX, true)),
+                ("POSITIVE", Kind::within(1, i32::MAX, false)),
+                ("POSITIVEN", Kind::within(1, i32::MAX, true)),
+                ("SIGNTYPE", Kind::within(-1, 1, false)),
                 ("SYS_REFCURSOR", Kind::Cursor),
             ];
             match OWN.iter().find(|(name, _)| words.take(name)) {
@@ -88,10 +94,23 @@ impl Compiler<'_> {
         Ok(kind)
     }
 
-    /// A type with `NOT NULL`, if that follows.
+    /// A type with `RANGE` and `NOT NULL`, if those follow.
     pub(super) fn constrained_kind(&mut self, words: &mut Words) -> Result<Kind> {
-        match (self.kind(words)?, words.take("NOT NULL")) {
-            (Kind::Scalar { kind, .. }, true) => Ok(Kind::Scalar { kind, not_null: true }),
+        let mut kind = self.kind(words)?;
+        if let Kind::Scalar { kind: Type::Int, not_null, .. } = kind
+            && words.take("RANGE")
+        {
+            let low = words.integer()?;
+            if !words.take_token(&RANGE) {
+                return Err(words.expected(".."));
+            }
+            kind = match (i32::try_from(low), i32::try_from(words.integer()?)) {
+                (Ok(low), Ok(high)) if low <= high => Kind::within(low, high, not_null),
+                _ => return Err(mistake("RANGE takes two integers of 32 bits, the lower one first")),
+            };
+        }
+        match (kind, words.take("NOT NULL")) {
+            (Kind::Scalar { kind, range, .. }, true) => Ok(Kind::Scalar { kind, not_null: true, range }),
             (other, true) => Err(unsupported(format_args!("NOT NULL for {other}"))),
             (kind, false) => Ok(kind),
         }

@@ -22,6 +22,7 @@ const TURN: Duration = Duration::from_millis(10);
 pub enum Flow {
     Next,
     Leave { depth: usize, continues: bool },
+    Goto(Arc<str>),
     Return(Option<Datum>),
 }
 
@@ -81,10 +82,18 @@ impl Environment<'_> {
             // An endless loop must still let others run, and hear of its cancellation or of a lost deadlock.
             self.take_turns().await;
             self.transaction.check()?;
-            for Statement { line, step } in statements {
+            let mut rest = statements.iter();
+            while let Some(Statement { line, step }) = rest.next() {
                 self.take_turns().await;
                 match self.step(frame, step).await {
                     Ok(Flow::Next) => {}
+                    Ok(Flow::Goto(label)) => {
+                        let Some(at) = statements.iter().position(|it| it.is_label(&label)) else {
+                            return Ok(Flow::Goto(label));
+                        };
+                        self.transaction.check()?;
+                        rest = statements[at..].iter();
+                    }
                     Ok(other) => return Ok(other),
                     Err(failure) => {
                         let raised = self.raised(failure, false);
@@ -123,6 +132,8 @@ impl Environment<'_> {
             Step::Loop(depth, head, body) => return Box::pin(self.repeat(frame, *depth, head, body)).await,
             Step::Leave { when: Some(condition), .. } if !self.holds(frame, condition).await? => {}
             &Step::Leave { depth, continues, .. } => return Ok(Flow::Leave { depth, continues }),
+            Step::Label(_) => {}
+            Step::Goto(label) => return Ok(Flow::Goto(label.clone())),
             Step::Return(None) => return Ok(Flow::Return(None)),
             Step::Return(Some(result)) => return Ok(Flow::Return(Some(self.evaluate(frame, result).await?))),
             Step::Raise(Some(exception)) => return Err(exception.raise()),
