@@ -140,8 +140,8 @@ pub struct Catalog {
     pub version: u64,
     /// The version in which a routine last came or went. One may hide a function that a plan has built in.
     pub routines_version: u64,
-    /// The routines as they were compiled for this version.
-    library: Arc<Library>,
+    /// The routines as they were compiled for this version. Each branch has an empty catalog, which needs none.
+    library: Option<Arc<Library>>,
 }
 
 impl Catalog {
@@ -161,7 +161,7 @@ impl Catalog {
 
     fn note_change(&mut self, relation: &Relation) {
         static VERSIONS: AtomicU64 = AtomicU64::new(1);
-        (self.version, self.library) = (VERSIONS.fetch_add(1, Ordering::Relaxed), Arc::default());
+        (self.version, self.library) = (VERSIONS.fetch_add(1, Ordering::Relaxed), Some(Arc::default()));
         if relation.as_routine().is_some() {
             self.routines_version = self.version;
         }
@@ -235,7 +235,8 @@ impl Schema {
 
     /// Routines see a session's temporary tables, so a session that has some compiles them for itself.
     pub fn library(&self) -> &Library {
-        if self.temporary.relations.is_empty() { &self.shared.library } else { &self.temporary.library }
+        let home = if self.temporary.relations.is_empty() { &self.shared } else { &self.temporary };
+        home.library.as_ref().expect("a schema with a routine or a trigger is not empty")
     }
 
     pub fn versions(&self) -> [u64; 2] {
