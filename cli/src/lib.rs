@@ -30,6 +30,10 @@ const STACK_BYTES: usize = 16 << 20;
 /// Reads of the store beyond this many wait their turn.
 const BLOCKING_THREADS_MAX: usize = 64;
 
+/// Tokio looks at its sockets and timers after so many tasks, which also cuts short a burst of frames or a group of
+/// records that is being gathered. Its default of 61 is less than the work that one read often brings.
+const TASKS_BETWEEN_POLLS: u32 = 255;
+
 pub fn main() -> ExitCode {
     // A broken invariant must end the process: recovery is tested, and running on with half-changed state is not.
     let report = std::panic::take_hook();
@@ -56,8 +60,12 @@ fn run(command: Command) -> anyhow::Result<ExitCode> {
     {
         runtime.worker_threads(std::thread::available_parallelism().map_or(1, |cores| cores.get().div_ceil(2)));
     }
-    let runtime =
-        runtime.enable_all().thread_stack_size(STACK_BYTES).max_blocking_threads(BLOCKING_THREADS_MAX).build()?;
+    let runtime = runtime
+        .enable_all()
+        .event_interval(TASKS_BETWEEN_POLLS)
+        .thread_stack_size(STACK_BYTES)
+        .max_blocking_threads(BLOCKING_THREADS_MAX)
+        .build()?;
     let result = runtime.block_on(async {
         let server = match &command {
             Command::Up(args) => Some(("unanim", &args.common)),
