@@ -63,7 +63,8 @@ impl SessionShell {
             Err(error) => return self.lost_under(sql, error).map_err(|error| self.qualify(error)),
         };
         (self.in_transaction, self.customized) = (response.in_transaction, response.customized);
-        let calls = sql.get(..4).is_some_and(|it| it.eq_ignore_ascii_case("CALL")) || is_procedural(sql);
+        let calls = ["CALL", "EXEC"].iter().any(|verb| sql.get(..4).is_some_and(|it| it.eq_ignore_ascii_case(verb)))
+            || is_procedural(sql);
         self.has_called = self.in_transaction && (self.has_called || calls);
         let error = response.error.map(Error::from);
         // An error that has come out of a routine has left the transaction alive, whatever its code.

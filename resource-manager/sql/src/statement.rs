@@ -52,7 +52,7 @@ impl Database {
         if let Action::Block(_) = query.action {
             state.floors.push(start);
         }
-        state.begin_statement();
+        state.begin_statement(transaction);
         let nesting = Nesting::outermost(state);
         let mut environment = Environment { database: self, transaction, state, session, invocation, nesting };
         // Pinned here, or each future that it is moved into would be larger by its size.

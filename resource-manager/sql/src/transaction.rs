@@ -5,7 +5,8 @@ use std::collections::BTreeSet;
 use unanim_engine::{Savepoint, Transaction, TransactionOptions};
 use unanim_proto::{Error, SqlState};
 
-use crate::Result;
+use crate::execute::Moves;
+use crate::{Modes, Result};
 
 pub const SAVEPOINTS_MAX: usize = 10_000;
 
@@ -27,6 +28,9 @@ pub struct TransactionState {
     inherited: usize,
     /// Where each running block is undone to if it fails. A routine that commits or rolls back lowers them.
     pub(crate) floors: Vec<Savepoint>,
+    pub(crate) moves: Moves,
+    /// What a routine's SET TRANSACTION has put in the place of `options`.
+    pub(crate) modes: Modes,
 }
 
 struct Named {
@@ -73,6 +77,7 @@ impl TransactionState {
         self.truncate(index + 1);
         let place = self.savepoints[index].place;
         self.floors.iter_mut().for_each(|floor| *floor = place.min(*floor));
+        self.moves.forget_from(place);
         Ok(place)
     }
 
@@ -87,7 +92,9 @@ impl TransactionState {
         self.inherited = self.inherited.min(count);
     }
 
-    pub(crate) fn begin_statement(&mut self) {
+    pub(crate) fn begin_statement(&mut self, transaction: &Transaction) {
+        // A coordinator may have rolled it back to a savepoint of its own.
+        self.moves.forget_from(transaction.savepoint());
         self.inherited = self.savepoints.len();
     }
 
@@ -105,15 +112,16 @@ impl TransactionState {
         self.savepoints.iter().rposition(|it| it.name == name && it.scope == scope).ok_or_else(|| no_savepoint(name))
     }
 
-    /// Drops the savepoints of statements that have ended, or that lie beyond the transaction's present end.
+    /// Drops the savepoints of statements that have ended, and whatever lies beyond the transaction's present end.
     pub(crate) fn prune(&mut self, transaction: &Transaction, scope: usize) {
         while self.savepoints.pop_if(|it| it.scope > scope || it.place > transaction.savepoint()).is_some() {}
+        self.moves.forget_from(transaction.savepoint());
     }
 
     /// For a transaction that has taken the place of the last.
     pub(crate) fn restart(&mut self, transaction: &Transaction) {
         self.truncate(0);
-        self.is_used = false;
+        (self.is_used, self.moves, self.modes) = Default::default();
         self.floors.fill(transaction.savepoint());
     }
 }

@@ -289,7 +289,8 @@ impl Binder<'_> {
                     return Err(unsupported("SUBSTRING by a regular expression"));
                 }
                 let from = substring_from.as_ref().map_or(Ok(constant(1, Type::Int)), |it| self.expr(it))?;
-                ("substring", [vec![self.expr(expr)?, from], self.all(substring_for.as_deref())?].concat())
+                let name = if *shorthand && self.role == Role::Procedural { "SUBSTR" } else { "substring" };
+                (name, [vec![self.expr(expr)?, from], self.all(substring_for.as_deref())?].concat())
             }
             Ast::Trim { trim_where, trim_what, expr, trim_characters } => {
                 let function = match trim_where {

@@ -14,7 +14,7 @@ use super::hash_table::HashTable;
 use super::spool::{Reader, Spool};
 use super::writer::{Change, Writer, vanished_key};
 use super::{Execution, Failure, Result, unreadable_spill};
-use crate::catalog::{ForeignKey, Index, OnChange, Table};
+use crate::catalog::{Event, ForeignKey, Index, OnChange, Table};
 use crate::routines::{CHILD_FOUND, Exception, Raised};
 use crate::value::cast::cast;
 use crate::value::{is_null, key, literals};
@@ -28,7 +28,7 @@ pub struct Unchecked {
     all: Spool,
     /// Those whose cascades have not run yet.
     fresh: Option<Spool>,
-    /// The cells that the statement has set. They hold new keys, so a cascade must not take them for old ones.
+    /// The cells that those changes have set. They hold new keys, so a cascade must not take them for old ones.
     set: HashTable,
 }
 
@@ -222,6 +222,10 @@ impl<'a> Execution<'a> {
                 }
             }
         }
+        // A key that goes from now on was there when these were set, and a trigger may set them again.
+        if let Some(unchecked) = self.unchecked.as_mut().filter(|it| it.set.len() > 0) {
+            unchecked.set = HashTable::new(&self.workspace);
+        }
         Ok(())
     }
 
@@ -246,6 +250,13 @@ impl<'a> Execution<'a> {
             }
             let mut children = Children::new(link, &vanished);
             while let Some(found) = children.next(self, &vanished).await? {
+                // Before the row is read, since such a trigger may change it.
+                if let Some(target) = writer.target
+                    && let Some((_, replacement)) = vanished.get(&link.reference(&found)?)
+                {
+                    let deletes = replacement.is_none() && link.key.on_delete == OnChange::Cascade;
+                    self.before_statement(target, if deletes { Event::Delete } else { Event::Update }).await?;
+                }
                 let Some(row) = self.claim_row(found, Purpose::Write, wait).await? else { continue };
                 let Some((old, replacement)) = vanished.get(&link.reference(&row)?) else { continue };
                 let is_set = |at| {

@@ -7,7 +7,7 @@ use super::cursor::Rows;
 use super::hash_table::HashTable;
 use super::output::{Output, Results};
 use super::writer::{Change, Writer};
-use super::{Execution, Result};
+use super::{Execution, Result, Watch};
 use crate::catalog::Table;
 use crate::expr::Expr;
 use crate::plan::{Action, Clause, Conflict, Effect, Locking, Repeats, Write};
@@ -36,8 +36,14 @@ impl<'a> Execution<'a> {
             }
         }
         let (limit, mut input) = (self.count(&write.limit, SqlState::INVALID_LIMIT).await?, Rows::open(&write.input));
+        let watch =
+            (self.query.has_routines && write.target.is_some()).then(|| self.state.moves.watch(&self.database.pool));
         while limit.is_none_or(|limit| progress.count < limit) && input.next(self).await? {
-            let old = if let Some(target) = &write.target { progress.claim(self, target).await? } else { None };
+            let old = if let Some(target) = &write.target {
+                progress.claim(self, target, watch.as_ref()).await?
+            } else {
+                None
+            };
             let Some(clause) = self.choose(&write.clauses, old.is_some()).await? else { continue };
             if !progress.admit(old.as_ref())? {
                 continue;
@@ -49,7 +55,7 @@ impl<'a> Execution<'a> {
                 (_, new) => progress.change(self, old, new).await?,
             }
         }
-        drop(input);
+        drop((input, watch));
         progress.writer.complete(self).await?;
         self.check_foreign_keys().await?;
         self.after_statement().await?;
@@ -122,12 +128,16 @@ impl<'a> Execution<'a> {
 
 impl Progress<'_> {
     /// Claims the row that the input has matched.
-    async fn claim(&self, x: &mut Execution<'_>, target: &Locking) -> Result<Option<Row>> {
+    async fn claim(&self, x: &mut Execution<'_>, target: &Locking, watch: Option<&Watch>) -> Result<Option<Row>> {
         // One that has been changed already may be gone, or match no longer. It is a repeat all the same.
         if let Some(touched) = self.touched.as_ref().filter(|_| self.write.is_stepwise)
             && let Some(found) = x.found(&target.sources[0]).filter(|it| touched.find(&it.key).is_some())
         {
             return Ok(Some(found));
+        }
+        // A routine has moved the row away, and what has its key now is another.
+        if watch.is_some_and(|watch| x.found(&target.sources[0]).is_some_and(|it| watch.has_seen(it.table, &it.key))) {
+            return Ok(None);
         }
         x.claim(target).await
     }

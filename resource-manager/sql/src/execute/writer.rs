@@ -157,6 +157,7 @@ impl<'t> Writer<'t> {
 
     pub async fn flush(&mut self, x: &mut Execution<'_>) -> Result<()> {
         let (last, waiting) = (self.take_batch(), self.waiting.take());
+        x.state.moves.begin_round();
         for pass in [Pass::Remove, Pass::Add] {
             let mut earlier = waiting.as_ref().map(Spool::read);
             while let Some(reader) = &mut earlier
@@ -220,6 +221,9 @@ impl<'t> Writer<'t> {
             let Some(old) = &change.old else { continue };
             if x.query.has_routines {
                 Box::pin(self.require_unchanged(x, old)).await?;
+            }
+            if let Some((key, _)) = change.new.as_ref().filter(|_| !change.keeps_key()) {
+                x.state.moves.note(self.table.primary.storage, [&old.0, key], x.transaction.savepoint())?;
             }
             let rows = &self.rows(change)?;
             for index in &self.referred {

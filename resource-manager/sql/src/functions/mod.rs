@@ -47,7 +47,7 @@ impl Function {
     }
 
     /// Of the signatures that implicit casts lead to, the one that needs the fewest. If it `narrows`, any number
-    /// will also do for an integer, as a last resort.
+    /// will also do for an integer, and as a last resort for text.
     pub fn signature(&self, given: &[Type], narrows: bool) -> Option<Signature> {
         let casts = |(wanted, _): &Signature| {
             let cast = |(&given, &wanted): (&Type, &Type)| {
@@ -55,7 +55,9 @@ impl Function {
                     given == Type::Unknown || given.base() == wanted || (given, wanted) == (Type::Whole, Type::NUMERIC);
                 match given.conversion_to(wanted)? {
                     Conversion::Implicit => Some(usize::from(!is_exact)),
-                    _ => (narrows && given.is_number() && wanted.is_integer()).then_some(100),
+                    _ if !narrows || !given.is_number() => None,
+                    _ if wanted.is_integer() => Some(100),
+                    _ => (wanted == Type::Text).then_some(1_000),
                 }
             };
             (wanted.len() == given.len()).then(|| given.iter().zip(*wanted).map(cast).sum::<Option<usize>>())?

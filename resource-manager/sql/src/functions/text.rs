@@ -11,9 +11,9 @@ use crate::{Result, unsupported};
 
 const OF_TEXT: &[Signature] = &[(&[Text], Text)];
 const OF_COUNT: &[Signature] = &[(&[Text, BigInt], Text)];
-const OF_THREE: &[Signature] = &[(&[Text, Text, Text], Text)];
 const MEASURES: &[Signature] = &[(&[Text], Int), (&[Bytes], Int)];
 const TRIMS: &[Signature] = &[(&[Text], Text), (&[Text, Text], Text)];
+const PARTS: &[Signature] = &[(&[Text, BigInt], Text), (&[Text, BigInt, BigInt], Text)];
 const PADS: &[Signature] = &[(&[Text, BigInt], Text), (&[Text, BigInt, Text], Text)];
 
 pub const FUNCTIONS: &[Function] = &[
@@ -32,12 +32,19 @@ pub const FUNCTIONS: &[Function] = &[
     strict(&["upper", "ucase"], OF_TEXT, |a| Ok(text(&a[0]).to_uppercase().into())),
     strict(&["initcap"], OF_TEXT, |a| Ok(capitalized(text(&a[0])).into())),
     strict(&["reverse"], OF_TEXT, |a| Ok(text(&a[0]).chars().rev().collect::<String>().into())),
-    strict(&["substring", "substr"], &[(&[Text, BigInt], Text), (&[Text, BigInt, BigInt], Text)], |a| {
+    strict(&["substring", "substr"], PARTS, |a| {
         let start = integer(&a[1]).saturating_sub(1);
         match a.get(2).map(integer) {
             Some(..0) => Err(Error::new(SqlState::NEGATIVE_LENGTH, "a substring's length cannot be negative")),
             count => Ok(slice(text(&a[0]), start, count.map_or(i64::MAX, |count| start.saturating_add(count)))),
         }
+    }),
+    // Oracle's, for the expressions of routines. It takes 0 for 1, and counts a negative start from the end.
+    strict(&["SUBSTR"], PARTS, |a| {
+        let (text, start) = (text(&a[0]), integer(&a[1]));
+        let start = if start < 0 { length(text) + start } else { start.max(1) - 1 };
+        let count = if start < 0 { 0 } else { a.get(2).map_or(i64::MAX, integer) };
+        Ok(slice(text, start, start.saturating_add(count)))
     }),
     strict(&["left"], OF_COUNT, |a| {
         let (text, count) = (text(&a[0]), integer(&a[1]));
@@ -57,15 +64,15 @@ pub const FUNCTIONS: &[Function] = &[
         check_length(text(&a[0]).len().saturating_mul(count))?;
         Ok(text(&a[0]).repeat(count).into())
     }),
-    strict(&["replace"], OF_THREE, |a| {
-        let (within, from, to) = (text(&a[0]), text(&a[1]), text(&a[2]));
+    strict(&["replace"], &[(&[Text, Text, Text], Text), (&[Text, Text], Text)], |a| {
+        let (within, from, to) = (text(&a[0]), text(&a[1]), a.get(2).map_or("", text));
         if from.is_empty() {
             return Ok(within.into());
         }
         check_length(within.len() + within.matches(from).count() * to.len().saturating_sub(from.len()))?;
         Ok(within.replace(from, to).into())
     }),
-    strict(&["translate"], OF_THREE, |a| {
+    strict(&["translate"], &[(&[Text, Text, Text], Text)], |a| {
         let (mut map, mut to) = (BTreeMap::new(), text(&a[2]).chars());
         for from in text(&a[1]).chars() {
             map.entry(from).or_insert(to.next());

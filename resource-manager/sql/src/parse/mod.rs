@@ -136,7 +136,7 @@ pub fn statement(mut tokens: Vec<TokenWithSpan>, names: &[String], sql: &str) ->
         }
     }
     let explain = explain(&mut words)?;
-    if explain.is_none() && words.take("CALL") {
+    if explain.is_none() && words.sees_any(&["CALL", "EXEC"]) {
         let (parameters, names) = tokens::number_parameters(&mut tokens, names)?;
         return Ok(Parsed::Block(Block { tokens, parameters, names }));
     }

@@ -21,7 +21,7 @@ use unanim_proto::{Error, SqlState};
 pub use self::draft::Draft;
 pub use self::routine::{no_routine, no_trigger};
 pub use self::statement::{Alteration, Constraint, Content, Ddl, Removal, Role, SequenceOptions, TriggerHeader};
-pub use self::temporary::SessionState;
+pub use self::temporary::{Earlier, SessionState};
 use crate::bind::Binder;
 use crate::catalog::{CATALOG, Catalog, Relation, Schema, Table, is_temporary};
 use crate::execute::{self, Execution};

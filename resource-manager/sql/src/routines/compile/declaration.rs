@@ -12,7 +12,6 @@ use crate::routines::exception::Exception;
 use crate::routines::kind::Kind;
 use crate::routines::signature::{Mode, Parameter, Signature};
 use crate::routines::tree::{Expression, Named, Statement, Step, Subprogram};
-use crate::value::Type;
 use crate::{Result, unsupported};
 
 const PARAMETERS_MAX: usize = 1_000;
@@ -180,10 +179,14 @@ impl Compiler<'_> {
         Ok(Parameter { name, kind, mode, default })
     }
 
-    /// Where a column's CHAR has one character, a parameter's has any number.
+    /// As in Oracle, a parameter or a result takes no size from `%TYPE`, a subtype or a bare CHAR.
     fn unsized_kind(&mut self, words: &mut Words) -> Result<Kind> {
-        let is_bare = words.sees("CHAR") && !words.after(1).sees_token(&Token::LParen);
-        self.kind(words).map(|kind| if is_bare { Kind::of(Type::Char(None)) } else { kind })
+        let (start, mut found) = (words.clone(), self.kind(words)?);
+        let is_sized = start.rest()[..start.left() - words.left()].iter().any(|it| it.token == Token::LParen);
+        if let (Kind::Scalar { kind, .. }, false) = (&mut found, is_sized) {
+            *kind = kind.base();
+        }
+        Ok(found)
     }
 
     /// Declares a subprogram, or finds its forward declaration.

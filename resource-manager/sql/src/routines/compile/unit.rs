@@ -107,7 +107,7 @@ pub fn compile_block(
     let parameter = |(kind, number): (&Type, usize)| (format!("${number}"), Kind::of(kind.settled()), Mode::InOut);
     compiler.unit.parameters = (0..kinds.len()).collect();
     compiler.nameless(kinds.iter().zip(1..).map(parameter).collect(), |compiler| {
-        let block = if words.take("CALL") {
+        let block = if words.take("CALL") || words.take("EXEC") {
             compiler.client_call(words)?
         } else {
             compiler.part(words, |it, words| it.labelled_block(words, None))?

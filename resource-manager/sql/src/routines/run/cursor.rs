@@ -9,7 +9,7 @@ use unanim_proto::{Error, SqlState, Value};
 use super::frame::Frame;
 use super::sql::Harvest;
 use crate::catalog::Table;
-use crate::execute::{FREE_BYTES, Failure, Grant, KeptRows, Result};
+use crate::execute::{FREE_BYTES, Failure, Grant, KeptRows, Result, Watch};
 use crate::routines::datum::Datum;
 use crate::routines::exception::{CURSOR_ALREADY_OPEN, FETCH_OUT_OF_SEQUENCE, INVALID_CURSOR, VALUE_ERROR, fault};
 use crate::routines::tree::{Attribute, Destination, Expression, Opening};
@@ -29,6 +29,7 @@ pub struct OpenCursor {
     /// The storage of each table whose rows it has locked, and the keys of the row that it is at.
     locked: Vec<TableId>,
     keys: Vec<Value>,
+    watch: Option<Watch>,
 }
 
 /// Closes the cursor of a FOR loop, however that ends.
@@ -98,6 +99,7 @@ impl Environment<'_> {
             fetched: 0,
             found: None,
             owner,
+            watch: (!locked.is_empty()).then(|| self.state.moves.watch(&self.database.pool)),
             locked,
             keys: Vec::new(),
         });
@@ -162,7 +164,7 @@ impl Environment<'_> {
         })
     }
 
-    /// For `WHERE CURRENT OF`.
+    /// For `WHERE CURRENT OF`. It is NULL if the cursor has no such row any more.
     pub(super) fn current_key(&self, handle: &Handle, table: &Table) -> Result<Value> {
         let cursor = handle.lock();
         let cursor = cursor.as_ref().ok_or_else(closed)?;
@@ -172,6 +174,12 @@ impl Environment<'_> {
             let message = format!("WHERE CURRENT OF needs a cursor that names table {:?} once, FOR UPDATE", table.name);
             return Err(fault(INVALID_CURSOR, message));
         };
-        cursor.keys.get(at).cloned().ok_or_else(|| fault(INVALID_CURSOR, "the cursor is not at a row"))
+        match (cursor.keys.get(at), &cursor.watch) {
+            (Some(Value::Bytes(key)), Some(watch)) => {
+                Ok(watch.follow(table.primary.storage, key.clone().into()).map(Vec::from).into())
+            }
+            (Some(_), _) => Ok(Value::Null),
+            (None, _) => Err(fault(INVALID_CURSOR, "the cursor is not at a row")),
+        }
     }
 }

@@ -92,23 +92,22 @@ impl Environment<'_> {
     ) -> Result<()> {
         let rows = into.map_or(0, |into| if into.is_bulk { u64::MAX } else { 2 });
         let start = self.place();
-        self.session.routines.implicit.rows = Some(0);
-        let Some(answer) = self.command(frame, command, rows).await? else { return Ok(()) };
-        let (count, writes) = (answer.count(), answer.affected.is_some());
-        self.session.routines.implicit.rows = Some(count);
-        let Some(into) = into else { return Ok(()) };
+        let answer = self.command(frame, command, rows).await;
+        self.session.routines.implicit.rows = Some(if let Ok(Some(answer)) = &answer { answer.count() } else { 0 });
+        let Some((answer, into)) = answer?.zip(into) else { return Ok(()) };
         let delivered = self.deliver(frame, answer, into).await;
-        self.undo_unless(delivered, writes.then_some(start)).await
+        self.undo_unless(delivered, start).await
     }
 
     fn place(&self) -> (OwnerId, Savepoint) {
         (self.transaction.id(), self.transaction.savepoint())
     }
 
-    /// A write whose RETURNING cannot be taken has failed.
-    async fn undo_unless(&mut self, delivered: Result<()>, start: Option<(OwnerId, Savepoint)>) -> Result<()> {
-        if let (Err(_), Some((transaction, start))) = (&delivered, start)
+    /// A statement whose result cannot be taken has failed. Even a SELECT may have written, through a function.
+    async fn undo_unless(&mut self, delivered: Result<()>, (transaction, start): (OwnerId, Savepoint)) -> Result<()> {
+        if delivered.is_err()
             && self.transaction.id() == transaction
+            && self.transaction.savepoint() > start
             && self.transaction.check().is_ok()
         {
             self.transaction.roll_back_to(start).await?;
@@ -243,7 +242,7 @@ impl Environment<'_> {
             let Answer { ref query, affected, .. } = answer;
             let rest = Answer { query: query.clone(), affected, kept: answer.kept.take(), parameters: Vec::new() };
             let delivered = self.deliver(frame, rest, &into).await;
-            self.undo_unless(delivered, Some(start)).await?;
+            self.undo_unless(delivered, start).await?;
         }
         Ok(Some(answer))
     }

@@ -79,19 +79,18 @@ impl Environment<'_> {
         statements: &'s [Statement],
     ) -> BoxFuture<'s, Result<Flow>> {
         Box::pin(async move {
-            // An endless loop must still let others run, and hear of its cancellation or of a lost deadlock.
-            self.take_turns().await;
-            self.transaction.check()?;
             let mut rest = statements.iter();
-            while let Some(Statement { line, step }) = rest.next() {
+            loop {
+                // Even an empty loop must let others run, and hear of its cancellation or of a lost deadlock.
                 self.take_turns().await;
+                self.transaction.check()?;
+                let Some(Statement { line, step }) = rest.next() else { return Ok(Flow::Next) };
                 match self.step(frame, step).await {
                     Ok(Flow::Next) => {}
                     Ok(Flow::Goto(label)) => {
                         let Some(at) = statements.iter().position(|it| it.is_label(&label)) else {
                             return Ok(Flow::Goto(label));
                         };
-                        self.transaction.check()?;
                         rest = statements[at..].iter();
                     }
                     Ok(other) => return Ok(other),
@@ -102,7 +101,6 @@ impl Environment<'_> {
                     }
                 }
             }
-            Ok(Flow::Next)
         })
     }
 

@@ -12,8 +12,23 @@ use crate::execute::{Failure, Result};
 use crate::request::Request;
 use crate::routines::Raised;
 use crate::routines::tree::Block;
+use crate::schema::Earlier;
 use crate::statement::Environment;
 use crate::{Control, Modes, SchemaChange, TransactionState, unsupported};
+
+/// Takes a new temporary table away again if the query that fills it fails, or is dropped by a cancellation.
+struct Filling<'a> {
+    environment: Environment<'a>,
+    earlier: Option<Earlier>,
+}
+
+impl Drop for Filling<'_> {
+    fn drop(&mut self) {
+        if let Some(earlier) = self.earlier.take() {
+            self.environment.session.go_back_to(earlier);
+        }
+    }
+}
 
 impl Environment<'_> {
     /// For a routine that runs in the middle of a statement.
@@ -84,15 +99,17 @@ impl Environment<'_> {
             let message = "SET TRANSACTION must come before the transaction's first statement";
             return Err(Error::new(SqlState::TRANSACTION_ACTIVE, message).into());
         }
-        let (isolation, read_only) =
-            (modes.isolation.unwrap_or(options.isolation), modes.read_only.unwrap_or(options.read_only));
+        let Modes { isolation, read_only, .. } = self.state.modes;
+        let modes =
+            Modes { isolation: modes.isolation.or(isolation), read_only: modes.read_only.or(read_only), ..modes };
         self.replace(TransactionOptions {
-            isolation,
-            read_only,
+            isolation: modes.isolation.unwrap_or(options.isolation),
+            read_only: modes.read_only.unwrap_or(options.read_only),
             began_at: Some(self.transaction.began_at()),
             ..options
-        })
-        .map(drop)
+        })?;
+        self.state.modes = modes;
+        Ok(())
     }
 
     /// DDL commits first, as a client's does, unless it is about temporary tables.
@@ -108,8 +125,8 @@ impl Environment<'_> {
             let Some((fill, earlier)) = self.database.change_temporary(self.session, change).await? else {
                 return Ok(());
             };
-            let filled = self.run(Request::NONE, fill, 0).await;
-            return filled.map(drop).inspect_err(|_| self.session.go_back_to(earlier));
+            let mut filling = Filling { environment: self.reborrow(), earlier: Some(earlier) };
+            return filling.environment.run(Request::NONE, fill, 0).await.map(|_| filling.earlier = None);
         }
         if self.transaction.is_read_only() {
             return Err(EngineError::ReadOnly.into());
@@ -129,6 +146,8 @@ impl Environment<'_> {
     /// The two have one session. So to the lock manager, waiting for the caller is a cycle of one wait, and waiting for
     /// somebody who waits for the caller is a cycle like any other.
     pub(super) async fn autonomously(&mut self, frame: &Arc<Frame>, block: &Block) -> Result<Flow> {
+        // What it commits would speak of work that is gone.
+        self.transaction.check()?;
         let (isolation, session) = (Isolation::ReadCommitted, Some(self.transaction.session()));
         let options = TransactionOptions {
             isolation,
