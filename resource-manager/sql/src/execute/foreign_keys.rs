@@ -243,10 +243,11 @@ impl<'a> Execution<'a> {
     async fn cascade(&mut self, link: Link<'a>, mut changes: Reader) -> Result<()> {
         let (mut writer, wait) = (Writer::new(self, link.child, false), Wait::For(self.lock_timeout()));
         writer.target = self.target(link.child, || link.key.columns.clone());
+        let watch = writer.target.map(|_| self.watch(link.child));
         loop {
             let vanished = link.vanished(&mut changes, true).await?;
             if vanished.is_empty() {
-                return writer.flush(self).await;
+                break;
             }
             let mut children = Children::new(link, &vanished);
             while let Some(found) = children.next(self, &vanished).await? {
@@ -286,6 +287,13 @@ impl<'a> Execution<'a> {
                 writer.add(self, change).await?;
             }
         }
+        // The search may have missed such a row, whose old parent's key may be another's by now.
+        if watch.is_some_and(|watch| watch.has_seen_any()) {
+            let message =
+                format!("a trigger has changed a primary key of table {:?} during a cascade", link.child.name);
+            return Err(Error::new(SqlState::CHANGED_BY_TRIGGER, message).into());
+        }
+        writer.flush(self).await
     }
 
     async fn require_no_children(&mut self, link: Link<'a>, mut changes: Reader) -> Result<()> {

@@ -142,13 +142,18 @@ impl Grant {
         if bytes > self.used {
             return self.grow((bytes - self.used).min(self.pool.memory_max + 2 * FREE_BYTES), what);
         }
+        self.shrink(self.used - bytes);
+        Ok(())
+    }
+
+    pub fn shrink(&mut self, by: usize) {
+        let bytes = self.used.saturating_sub(by);
         // One step to spare, so that what goes up and down need not ask each time.
         let spare = self.granted.saturating_sub(self.in_steps(bytes));
         if spare > 0 {
             self.pool.memory.fetch_sub(spare, Relaxed);
         }
         (self.used, self.granted) = (bytes, self.granted - spare);
-        Ok(())
     }
 
     /// For an operator that can spill instead. It leaves half of the pool to those that cannot.

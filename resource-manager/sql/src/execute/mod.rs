@@ -38,7 +38,7 @@ pub use self::output::{Kept, KeptRows, Output, Sink};
 use self::spool::Spool;
 use self::subquery::Remembered;
 use self::triggers::Triggers;
-use crate::catalog::Schema;
+use crate::catalog::{Schema, Table};
 use crate::expr::{Context, Expr, Halt, Register, Scope};
 use crate::parse::Explain;
 use crate::plan::{Action, Counts, Query, WaitClause, explain};
@@ -173,6 +173,10 @@ impl<'a> Execution<'a> {
         let Self { database, transaction, state, session, invocation, nesting, schema, .. } = self;
         let environment = Environment { database, transaction, state, session, invocation, nesting: nesting.clone() };
         (environment, schema.as_ref().expect("a query with routines is given its schema"))
+    }
+
+    fn watch(&mut self, table: &Table) -> Watch {
+        self.state.moves.watch(table.primary.storage, self.transaction.savepoint(), &self.database.pool)
     }
 
     fn lock_timeout(&self) -> Duration {

@@ -10,89 +10,117 @@ use unanim_engine::{Savepoint, TableId};
 use super::{Grant, Pool};
 use crate::Result;
 
-/// What a move takes, beyond its two keys.
-const MOVE_BYTES: usize = 400;
+/// What a journal takes for one end of a move, beyond its key.
+const PLACE_BYTES: usize = 200;
 
-/// A table's storage, a key, and the round in which a row left that key or came to it.
-type Place = (TableId, Bytes, u64);
+/// A key, and the round in which a row left it or came to it.
+type Place = (Bytes, u64);
 
-/// A transaction's moves. They are noted only while there is a [`Watch`].
+/// A transaction's moves, by their table's storage. They are noted only while that table has a [`Watch`].
 #[derive(Default)]
-pub struct Moves(Weak<Mutex<Journal>>);
+pub struct Moves(BTreeMap<TableId, Weak<Mutex<Journal>>>);
 
 struct Journal {
     /// Where the row went that had the key. `None` if a row only came to it, so that any earlier one was deleted.
     places: BTreeMap<Place, Option<Bytes>>,
     /// The same in order, each with where the transaction stood before it.
     order: Vec<(Savepoint, Place)>,
-    /// The rows of one round move at once, as in `SET id = id + 1`.
+    /// Where it stood when each watch began.
+    watches: BTreeMap<u64, Savepoint>,
+    /// The rows of one round move at once, as in `SET id = id + 1`. A new watch takes a round for itself.
     round: u64,
     grant: Grant,
 }
 
-/// Sees the moves from one moment on.
+/// Sees the moves in one table from one moment on.
 pub struct Watch {
     journal: Arc<Mutex<Journal>>,
-    first_round: u64,
+    round: u64,
 }
 
 impl Moves {
-    pub fn watch(&mut self, pool: &Arc<Pool>) -> Watch {
-        let journal = self.0.upgrade().unwrap_or_else(|| {
-            let (places, order) = Default::default();
-            Arc::new(Mutex::new(Journal { places, order, round: 0, grant: Grant::new(pool) }))
-        });
-        self.0 = Arc::downgrade(&journal);
-        let first_round = journal.lock().round + 1;
-        Watch { journal, first_round }
+    fn journal(&self, storage: TableId) -> Option<Arc<Mutex<Journal>>> {
+        self.0.get(&storage)?.upgrade()
     }
 
-    pub fn begin_round(&self) {
-        if let Some(journal) = self.0.upgrade() {
-            journal.lock().round += 1;
+    /// `now` is where the transaction stands.
+    pub fn watch(&mut self, storage: TableId, now: Savepoint, pool: &Arc<Pool>) -> Watch {
+        let journal = self.journal(storage).unwrap_or_else(|| {
+            let (places, order, watches) = Default::default();
+            Arc::new(Mutex::new(Journal { places, order, watches, round: 0, grant: Grant::new(pool) }))
+        });
+        self.0.retain(|_, journal| journal.strong_count() > 0);
+        self.0.insert(storage, Arc::downgrade(&journal));
+        let round = journal.lock().begin_round();
+        journal.lock().watches.insert(round, now);
+        Watch { journal, round }
+    }
+
+    pub fn begin_round(&self, storage: TableId) {
+        if let Some(journal) = self.journal(storage) {
+            journal.lock().begin_round();
         }
     }
 
-    /// Comes before the write. `now` is where the transaction stands.
+    /// Comes before the write.
     pub fn note(&self, storage: TableId, [from, to]: [&Bytes; 2], now: Savepoint) -> Result<()> {
-        let Some(journal) = self.0.upgrade() else { return Ok(()) };
-        let Journal { places, order, round, grant } = &mut *journal.lock();
-        grant.grow(MOVE_BYTES + from.len() + to.len(), "following the rows whose keys change")?;
-        let [left, reached] = [from, to].map(|key| (storage, key.clone(), *round));
+        let Some(journal) = self.journal(storage) else { return Ok(()) };
+        let Journal { places, order, round, grant, .. } = &mut *journal.lock();
+        grant.grow(2 * PLACE_BYTES + from.len() + to.len(), "following the rows whose keys change")?;
+        let [left, reached] = [from, to].map(|key| (key.clone(), *round));
         places.insert(left.clone(), Some(to.clone()));
         places.entry(reached.clone()).or_insert(None);
         order.extend([(now, left), (now, reached)]);
         Ok(())
     }
 
-    /// Forgets those that a rollback to `now` has undone.
+    /// Forgets what a rollback to `now` has undone.
     pub fn forget_from(&self, now: Savepoint) {
-        let Some(journal) = self.0.upgrade() else { return };
-        let Journal { places, order, .. } = &mut *journal.lock();
-        while let Some((_, place)) = order.pop_if(|(before, _)| *before >= now) {
-            places.remove(&place);
+        for journal in self.0.values().filter_map(Weak::upgrade) {
+            let Journal { places, order, watches, grant, .. } = &mut *journal.lock();
+            while let Some((_, place)) = order.pop_if(|(before, _)| *before >= now) {
+                places.remove(&place);
+                grant.shrink(PLACE_BYTES + place.0.len());
+            }
+            while let Some(last) = watches.last_entry().filter(|last| *last.get() > now) {
+                last.remove();
+            }
         }
     }
 }
 
 impl Journal {
-    fn next(&self, storage: TableId, key: &Bytes, first_round: u64) -> Option<(&Place, &Option<Bytes>)> {
-        self.places.range((storage, key.clone(), first_round)..=(storage, key.clone(), u64::MAX)).next()
+    fn begin_round(&mut self) -> u64 {
+        self.round += 1;
+        self.round
     }
 }
 
 impl Watch {
-    /// Whether a row has left this key, or come to it.
-    pub fn has_seen(&self, storage: TableId, key: &Bytes) -> bool {
-        self.journal.lock().next(storage, key, self.first_round).is_some()
+    /// Whether the transaction has gone back to before it began, where the same keys may be those of other rows.
+    pub fn is_undone(&self) -> bool {
+        !self.journal.lock().watches.contains_key(&self.round)
     }
 
-    /// The present key of the row that had `key`. `None` if it was deleted, and another has moved to its place.
-    pub fn follow(&self, storage: TableId, mut key: Bytes) -> Option<Bytes> {
-        let (journal, mut first_round) = (self.journal.lock(), self.first_round);
-        while let Some((&(.., round), to)) = journal.next(storage, &key, first_round) {
-            (key, first_round) = (to.clone()?, round + 1);
+    pub fn has_seen_any(&self) -> bool {
+        self.journal.lock().order.last().is_some_and(|(_, (_, round))| *round > self.round)
+    }
+
+    /// The present key of the row that had `key`. `None` if there was none or it was deleted, and another has moved to
+    /// its place.
+    pub fn follow(&self, mut key: Bytes) -> Option<Bytes> {
+        let (journal, mut after) = (self.journal.lock(), self.round);
+        while let Some((&(_, round), to)) =
+            journal.places.range((key.clone(), after + 1)..=(key.clone(), u64::MAX)).next()
+        {
+            (key, after) = (to.clone()?, round);
         }
         Some(key)
+    }
+}
+
+impl Drop for Watch {
+    fn drop(&mut self) {
+        self.journal.lock().watches.remove(&self.round);
     }
 }

@@ -7,10 +7,10 @@ use super::cursor::Rows;
 use super::hash_table::HashTable;
 use super::output::{Output, Results};
 use super::writer::{Change, Writer};
-use super::{Execution, Result, Watch};
+use super::{Execution, Result};
 use crate::catalog::Table;
 use crate::expr::Expr;
-use crate::plan::{Action, Clause, Conflict, Effect, Locking, Repeats, Write};
+use crate::plan::{Action, Clause, Conflict, Effect, Repeats, Write};
 
 const REMEMBERING: &str = "remembering the rows that the statement has changed";
 
@@ -36,13 +36,18 @@ impl<'a> Execution<'a> {
             }
         }
         let (limit, mut input) = (self.count(&write.limit, SqlState::INVALID_LIMIT).await?, Rows::open(&write.input));
-        let watch =
-            (self.query.has_routines && write.target.is_some()).then(|| self.state.moves.watch(&self.database.pool));
+        let watch = (self.query.has_routines && write.target.is_some()).then(|| self.watch(&write.table));
         while limit.is_none_or(|limit| progress.count < limit) && input.next(self).await? {
-            let old = if let Some(target) = &write.target {
-                progress.claim(self, target, watch.as_ref()).await?
-            } else {
-                None
+            let old = match (&write.target, &watch) {
+                (None, _) => None,
+                (Some(target), None) => self.claim(target).await?,
+                (Some(target), Some(watch)) => match self.found(&target.sources[0]) {
+                    // One that has been changed already may be gone, or match no longer. It is a repeat all the same.
+                    Some(row) if write.is_stepwise && progress.has_touched(&row) => Some(row),
+                    // A routine has moved it, and what has its key now may be another.
+                    Some(row) if watch.follow(row.key.clone()).is_none_or(|key| key != row.key) => continue,
+                    _ => Box::pin(self.claim(target)).await?,
+                },
             };
             let Some(clause) = self.choose(&write.clauses, old.is_some()).await? else { continue };
             if !progress.admit(old.as_ref())? {
@@ -127,19 +132,8 @@ impl<'a> Execution<'a> {
 }
 
 impl Progress<'_> {
-    /// Claims the row that the input has matched.
-    async fn claim(&self, x: &mut Execution<'_>, target: &Locking, watch: Option<&Watch>) -> Result<Option<Row>> {
-        // One that has been changed already may be gone, or match no longer. It is a repeat all the same.
-        if let Some(touched) = self.touched.as_ref().filter(|_| self.write.is_stepwise)
-            && let Some(found) = x.found(&target.sources[0]).filter(|it| touched.find(&it.key).is_some())
-        {
-            return Ok(Some(found));
-        }
-        // A routine has moved the row away, and what has its key now is another.
-        if watch.is_some_and(|watch| x.found(&target.sources[0]).is_some_and(|it| watch.has_seen(it.table, &it.key))) {
-            return Ok(None);
-        }
-        x.claim(target).await
+    fn has_touched(&self, row: &Row) -> bool {
+        self.touched.as_ref().is_some_and(|touched| touched.find(&row.key).is_some())
     }
 
     /// Notes a row that is to be changed. Returns false if it has been already, and is to be passed over.

@@ -157,7 +157,7 @@ impl<'t> Writer<'t> {
 
     pub async fn flush(&mut self, x: &mut Execution<'_>) -> Result<()> {
         let (last, waiting) = (self.take_batch(), self.waiting.take());
-        x.state.moves.begin_round();
+        x.state.moves.begin_round(self.table.primary.storage);
         for pass in [Pass::Remove, Pass::Add] {
             let mut earlier = waiting.as_ref().map(Spool::read);
             while let Some(reader) = &mut earlier

@@ -60,12 +60,9 @@ impl Datum {
             (Self::Scalar(value), Kind::Scalar { not_null: true, .. }) if is_null(&value) => {
                 return Err(fault(VALUE_ERROR, "NULL is assigned to something that is declared NOT NULL"));
             }
-            (Self::Scalar(value), Kind::Scalar { kind, range, .. }) => match (cast(value, *kind, false)?, *range) {
-                (Value::Integer(number), Some((low, high))) if !(low.into()..=high.into()).contains(&number) => {
-                    return Err(fault(VALUE_ERROR, format!("{number} is not in the range from {low} to {high}")));
-                }
-                (value, _) => Self::Scalar(value),
-            },
+            (Self::Scalar(value), Kind::Scalar { kind: to, .. }) => {
+                Self::Scalar(kind.in_range(cast(value, *to, false)?)?)
+            }
             (Self::Scalar(Value::Null), _) => Self::blank(kind),
             (Self::Record(values), Kind::Record(fields)) if values.len() == fields.len() => {
                 let conformed = values.into_iter().zip(&**fields).map(|(value, field)| value.conform(&field.kind));

@@ -95,6 +95,26 @@ impl Kind {
         if let Self::Scalar { kind, .. } = self { Some(*kind) } else { None }
     }
 
+    /// Without its length or precision.
+    pub fn base(&self) -> Self {
+        match *self {
+            Self::Scalar { kind, not_null, range } => Self::Scalar { kind: kind.base(), not_null, range },
+            _ => self.clone(),
+        }
+    }
+
+    pub fn in_range(&self, value: Value) -> Result<Value> {
+        if let (&Self::Scalar { range: Some((low, high)), .. }, Value::Integer(number)) = (self, &value)
+            && !(low.into()..=high.into()).contains(number)
+        {
+            return Err(Error::new(
+                SqlState::OUT_OF_RANGE,
+                format!("{number} is not in the range from {low} to {high}"),
+            ));
+        }
+        Ok(value)
+    }
+
     /// The type that it has as a parameter of SQL. Text takes the type that its place needs, as a quoted literal does.
     pub fn in_sql(&self) -> Result<Type> {
         match self.scalar() {

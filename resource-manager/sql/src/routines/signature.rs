@@ -52,8 +52,10 @@ pub struct StoredCall {
 impl Signature {
     /// Whether one could be the other's forward declaration.
     pub fn is_like(&self, other: &Self) -> bool {
-        let same = |(a, b): (&Parameter, &Parameter)| (&a.name, &a.kind, a.mode) == (&b.name, &b.kind, b.mode);
-        (&self.result, self.parameters.len()) == (&other.result, other.parameters.len())
+        let same =
+            |(a, b): (&Parameter, &Parameter)| (&a.name, a.kind.base(), a.mode) == (&b.name, b.kind.base(), b.mode);
+        self.result.as_ref().map(Kind::base) == other.result.as_ref().map(Kind::base)
+            && self.parameters.len() == other.parameters.len()
             && self.parameters.iter().zip(&other.parameters).all(same)
     }
 

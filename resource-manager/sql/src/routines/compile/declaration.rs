@@ -181,12 +181,9 @@ impl Compiler<'_> {
 
     /// As in Oracle, a parameter or a result takes no size from `%TYPE`, a subtype or a bare CHAR.
     fn unsized_kind(&mut self, words: &mut Words) -> Result<Kind> {
-        let (start, mut found) = (words.clone(), self.kind(words)?);
+        let (start, kind) = (words.clone(), self.kind(words)?);
         let is_sized = start.rest()[..start.left() - words.left()].iter().any(|it| it.token == Token::LParen);
-        if let (Kind::Scalar { kind, .. }, false) = (&mut found, is_sized) {
-            *kind = kind.base();
-        }
-        Ok(found)
+        Ok(if is_sized { kind } else { kind.base() })
     }
 
     /// Declares a subprogram, or finds its forward declaration.

@@ -54,7 +54,7 @@ struct Level {
     slots: Vec<Kind>,
     result: Option<Kind>,
     /// The labels of the loops around the present statement.
-    loops: Vec<Option<String>>,
+    loops: Vec<Vec<String>>,
     /// Each GOTO whose label has yet to be found, with the error for if it never is.
     gotos: Vec<(String, Error)>,
     handlers: usize,

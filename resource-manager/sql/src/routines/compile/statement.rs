@@ -100,14 +100,14 @@ impl Compiler<'_> {
         }
         let (mut statements, mut labels, gotos_before) = (Vec::new(), BTreeMap::new(), self.level().gotos.len());
         while !ends(words) {
-            let (line, mut last) = (line_of(words), None);
+            let (line, mut own) = (line_of(words), Vec::new());
             while let Some(label) = label(words)? {
                 *labels.entry(label.clone()).or_insert(0) += 1;
                 statements.push(Statement { line, step: Step::Label(label.as_str().into()) });
-                last = Some(label);
+                own.push(label);
             }
             let line = line_of(words);
-            let step = self.part(words, |compiler, words| compiler.statement(words, last))?;
+            let step = self.part(words, |compiler, words| compiler.statement(words, own))?;
             statements.extend(step.map(|step| Statement { line, step }));
             semicolon(words)?;
         }
@@ -122,7 +122,8 @@ impl Compiler<'_> {
     }
 
     /// `None` for one that does nothing.
-    fn statement(&mut self, words: &mut Words, label: Option<String>) -> Result<Option<Step>> {
+    fn statement(&mut self, words: &mut Words, labels: Vec<String>) -> Result<Option<Step>> {
+        let label = labels.last().cloned();
         // Few words are reserved, so a variable may be called `open` or `exit`.
         if [Token::Assignment, Token::Period].iter().any(|it| words.after(1).sees_token(it)) {
             return self.assignment_or_call(words);
@@ -136,7 +137,7 @@ impl Compiler<'_> {
         } else if words.take("CASE") {
             self.scoped(None, |compiler| compiler.case_statement(words, label.as_deref()))?
         } else if words.sees_any(&["LOOP", "WHILE", "FOR"]) {
-            self.scoped(label.clone(), |compiler| compiler.loop_statement(words, label))?
+            self.scoped(label, |compiler| compiler.loop_statement(words, labels))?
         } else if let Some(continues) = words.choose(&[("EXIT", false), ("CONTINUE", true)]) {
             self.leave(words, continues)?
         } else if words.take("RETURN") {
@@ -230,7 +231,7 @@ impl Compiler<'_> {
         }))
     }
 
-    fn loop_statement(&mut self, words: &mut Words, label: Option<String>) -> Result<Step> {
+    fn loop_statement(&mut self, words: &mut Words, labels: Vec<String>) -> Result<Step> {
         let head = if words.take("FOR") {
             let name = words.name()?;
             words.expect("IN")?;
@@ -245,8 +246,8 @@ impl Compiler<'_> {
             Head::While(words.take("WHILE").then(|| self.condition(words)).transpose()?)
         };
         words.expect("LOOP")?;
-        self.level().loops.push(label);
-        let (body, label) = (self.statements(words)?, self.level().loops.pop().flatten());
+        self.level().loops.push(labels);
+        let (body, label) = (self.statements(words)?, self.level().loops.pop().and_then(|mut labels| labels.pop()));
         end_of(words, "END LOOP", label.as_deref())?;
         Ok(Step::Loop(self.level().loops.len(), head, body))
     }
@@ -261,7 +262,7 @@ impl Compiler<'_> {
 
     fn leave(&mut self, words: &mut Words, continues: bool) -> Result<Step> {
         let label = (!words.sees("WHEN") && !words.sees_token(&Token::SemiColon)).then(|| words.name()).transpose()?;
-        let depth = self.level().loops.iter().rposition(|it| label.is_none() || *it == label);
+        let depth = self.level().loops.iter().rposition(|labels| label.as_ref().is_none_or(|it| labels.contains(it)));
         let depth =
             depth.ok_or_else(|| mistake("EXIT or CONTINUE is not within a loop, or not within one of that label"))?;
         Ok(Step::Leave { depth, continues, when: words.take("WHEN").then(|| self.condition(words)).transpose()? })

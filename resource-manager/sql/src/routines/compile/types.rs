@@ -161,6 +161,6 @@ impl Compiler<'_> {
         let constant = if let Term::Computed(expr, _) = &*default.term { expr.as_constant() } else { None };
         let (value, to) =
             constant.zip(kind.scalar()).ok_or_else(|| unsupported("a default of a field that is no literal"))?;
-        Ok(Field { name, default: cast(value.clone(), to, false)?, kind })
+        Ok(Field { name, default: kind.in_range(cast(value.clone(), to, false)?)?, kind })
     }
 }

@@ -27,9 +27,8 @@ pub struct OpenCursor {
     /// With FOR UPDATE, the transaction that holds its locks.
     owner: Option<OwnerId>,
     /// The storage of each table whose rows it has locked, and the keys of the row that it is at.
-    locked: Vec<TableId>,
+    locked: Vec<(TableId, Watch)>,
     keys: Vec<Value>,
-    watch: Option<Watch>,
 }
 
 /// Closes the cursor of a FOR loop, however that ends.
@@ -92,14 +91,15 @@ impl Environment<'_> {
         let mut grant = Grant::with_allowance(&self.database.pool, 0);
         grant.grow(size_of::<OpenCursor>() + kept.bytes.min(FREE_BYTES), "a cursor")?;
         let locks = query.uses.iter().any(|it| matches!(it.purpose, Purpose::ForUpdate | Purpose::ForShare));
-        let (owner, locked) = (locks.then(|| self.transaction.id()), query.locked.clone());
+        let (owner, now) = (locks.then(|| self.transaction.id()), self.transaction.savepoint());
+        let locked =
+            query.locked.iter().map(|&it| (it, self.state.moves.watch(it, now, &self.database.pool))).collect();
         *handle.lock() = Some(OpenCursor {
             rows: kept.into_rows(),
             _grant: grant,
             fetched: 0,
             found: None,
             owner,
-            watch: (!locked.is_empty()).then(|| self.state.moves.watch(&self.database.pool)),
             locked,
             keys: Vec::new(),
         });
@@ -169,17 +169,18 @@ impl Environment<'_> {
         let cursor = handle.lock();
         let cursor = cursor.as_ref().ok_or_else(closed)?;
         cursor.check_owner(self.transaction.id())?;
-        let mut places = (0..cursor.locked.len()).filter(|&at| cursor.locked[at] == table.primary.storage);
+        let mut places = (0..cursor.locked.len()).filter(|&at| cursor.locked[at].0 == table.primary.storage);
         let (Some(at), None) = (places.next(), places.next()) else {
             let message = format!("WHERE CURRENT OF needs a cursor that names table {:?} once, FOR UPDATE", table.name);
             return Err(fault(INVALID_CURSOR, message));
         };
-        match (cursor.keys.get(at), &cursor.watch) {
-            (Some(Value::Bytes(key)), Some(watch)) => {
-                Ok(watch.follow(table.primary.storage, key.clone().into()).map(Vec::from).into())
-            }
-            (Some(_), _) => Ok(Value::Null),
+        match (cursor.keys.get(at), &cursor.locked[at].1) {
             (None, _) => Err(fault(INVALID_CURSOR, "the cursor is not at a row")),
+            (_, watch) if watch.is_undone() => {
+                Err(fault(FETCH_OUT_OF_SEQUENCE, "the transaction has gone back to before the cursor was opened"))
+            }
+            (Some(Value::Bytes(key)), watch) => Ok(watch.follow(key.clone().into()).map(Vec::from).into()),
+            _ => Ok(Value::Null),
         }
     }
 }
