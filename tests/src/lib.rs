@@ -33,10 +33,13 @@ pub const PATIENCE: Duration = Duration::from_secs(30);
 pub fn within<T>(limit: Duration, what: &str, mut ask: impl FnMut() -> Option<T>) -> T {
     let deadline = Instant::now() + limit;
     loop {
+        let asked = Instant::now();
         if let Some(answer) = ask() {
             return answer;
         }
         assert!(Instant::now() < deadline, "waited {limit:?} in vain for {what}");
-        std::thread::sleep(Duration::from_millis(5));
+        // A question that starts a process would otherwise keep a core to itself.
+        let pause = (asked.elapsed() * 2).clamp(Duration::from_millis(5), Duration::from_millis(200));
+        std::thread::sleep(pause.min(deadline.saturating_duration_since(Instant::now())));
     }
 }
