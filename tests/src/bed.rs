@@ -2,7 +2,7 @@
 
 use std::fs::{self, File};
 use std::net::{Ipv4Addr, TcpListener, TcpStream};
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::process::{Child, Command, ExitStatus, Stdio};
 use std::sync::atomic::{AtomicU16, Ordering};
 
@@ -28,6 +28,8 @@ pub fn own_address() -> String {
 
 pub struct Bed {
     scratch: TempDir,
+    /// What the servers run, if not this build.
+    program: Option<PathBuf>,
 }
 
 /// A coordinator over the nodes `east` and `west`.
@@ -39,11 +41,15 @@ pub struct Cluster {
 
 impl Default for Bed {
     fn default() -> Self {
-        Self { scratch: tempfile::Builder::new().prefix("unanim-test-").tempdir().unwrap() }
+        Self { scratch: tempfile::Builder::new().prefix("unanim-test-").tempdir().unwrap(), program: None }
     }
 }
 
 impl Bed {
+    pub fn with_program(program: &Path) -> Self {
+        Self { program: Some(program.to_owned()), ..Self::default() }
+    }
+
     pub fn path(&self, name: &str) -> PathBuf {
         self.scratch.path().join(name)
     }
@@ -51,7 +57,8 @@ impl Bed {
     /// A server that has not been started.
     pub fn server(&self, role: &str, name: &str, flags: &[&str]) -> Server {
         let (address, dir) = (own_address(), self.path(name));
-        let command = [binary().to_str().unwrap(), role, "--dir", dir.to_str().unwrap(), "--listen", &address];
+        let program = self.program.as_deref().unwrap_or_else(|| binary());
+        let command = [program.to_str().unwrap(), role, "--dir", dir.to_str().unwrap(), "--listen", &address];
         let command = command.iter().chain(flags).map(|&word| word.to_owned()).collect();
         Server { command, address, log: dir.with_extension("log"), dir, is_node: role == "node", child: None }
     }

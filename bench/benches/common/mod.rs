@@ -19,6 +19,10 @@ impl Load {
         Self(Command::new(binary()).args(flags.split(' ')).stdout(Stdio::piped()).stderr(progress).spawn().unwrap())
     }
 
+    pub fn has_ended(&mut self) -> bool {
+        self.0.try_wait().unwrap().is_some()
+    }
+
     pub fn finish(self) -> Figures {
         let output = self.0.wait_with_output().unwrap();
         assert!(output.status.success(), "the run or its audit failed: {}", String::from_utf8_lossy(&output.stderr));
