@@ -1,8 +1,11 @@
 //! Sets of keys, for scans and locks.
 
+use std::cmp::Ordering;
 use std::ops::Bound;
 
 use bytes::Bytes;
+
+const HEAD_BYTES: usize = 16;
 
 /// From `start` up to but not including `end`. With no end, to the last key.
 #[derive(Debug, Clone, PartialEq, Eq, Default)]
@@ -104,7 +107,7 @@ impl Keys {
 }
 
 /// A key in a large map. It sorts as its bytes do, but most comparisons need not follow the pointer to them.
-#[derive(Clone, PartialEq, Eq, PartialOrd, Ord)]
+#[derive(Clone, PartialEq, Eq)]
 pub(crate) struct MapKey {
     head: (u64, u64),
     pub bytes: Bytes,
@@ -112,9 +115,40 @@ pub(crate) struct MapKey {
 
 impl From<Bytes> for MapKey {
     fn from(bytes: Bytes) -> Self {
-        let (mut head, length) = ([0; 16], bytes.len().min(16));
+        let (mut head, length) = ([0; HEAD_BYTES], bytes.len().min(HEAD_BYTES));
         head[..length].copy_from_slice(&bytes[..length]);
         let head = u128::from_be_bytes(head);
         Self { head: ((head >> 64) as u64, head as u64), bytes }
+    }
+}
+
+impl Ord for MapKey {
+    fn cmp(&self, other: &Self) -> Ordering {
+        let (ours, theirs) = (self.bytes.len(), other.bytes.len());
+        self.head.cmp(&other.head).then_with(|| {
+            // A key that fits in its head is then a prefix of the other.
+            if ours.min(theirs) <= HEAD_BYTES { ours.cmp(&theirs) } else { self.bytes.cmp(&other.bytes) }
+        })
+    }
+}
+
+impl PartialOrd for MapKey {
+    fn partial_cmp(&self, other: &Self) -> Option<Ordering> {
+        Some(self.cmp(other))
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_map_key_sorts_as_its_bytes_do() {
+        let ends: [&[u8]; 6] = [b"", b"\0", b"\0\0", b"\0a", b"a", b"a\0"];
+        let keys = (0..=HEAD_BYTES + 1).flat_map(|zeros| ends.map(|end| [&vec![0; zeros], end].concat()));
+        let keys: Vec<_> = keys.map(|key| MapKey::from(Bytes::from(key))).collect();
+        for (a, b) in keys.iter().flat_map(|a| keys.iter().map(move |b| (a, b))) {
+            assert_eq!(a.cmp(b), a.bytes.cmp(&b.bytes), "{:?} {:?}", a.bytes, b.bytes);
+        }
     }
 }
