@@ -13,7 +13,7 @@ use common::Load;
 use rustix::process::Signal;
 use unanim_tests::{Bed, Cluster, binary};
 
-const ROUNDS: usize = 12;
+const ROUNDS: usize = 24;
 const SECONDS: u32 = 12;
 const TURN: Duration = Duration::from_millis(200);
 
@@ -23,23 +23,26 @@ fn signal(Cluster { coordinator, east, west }: &mut Cluster, signal: Signal) {
 
 /// The rate of each, on fresh servers.
 fn round(programs: [&Path; 3], mode: &str) -> [f64; 3] {
-    let beds = programs.map(Bed::with_program);
+    let mut order = [0, 1, 2];
+    fastrand::shuffle(&mut order);
+    let beds = order.map(|at| Bed::with_program(programs[at]));
     let mut clusters = beds.each_ref().map(|bed| bed.cluster(&[], &[]));
     let start = |it: &Cluster| Load::start(&it.coordinator.address, &format!("--mode {mode}"), SECONDS, Stdio::piped());
-    let (mut loads, mut order) = (clusters.each_ref().map(start), [0, 1, 2]);
+    let mut loads = clusters.each_ref().map(start);
     clusters.iter_mut().for_each(|cluster| signal(cluster, Signal::STOP));
-    fastrand::shuffle(&mut order);
     while !loads.iter_mut().all(Load::has_ended) {
-        for at in order {
-            signal(&mut clusters[at], Signal::CONT);
+        for cluster in &mut clusters {
+            signal(cluster, Signal::CONT);
             std::thread::sleep(TURN);
-            signal(&mut clusters[at], Signal::STOP);
+            signal(cluster, Signal::STOP);
         }
     }
-    loads.map(Load::finish).map(|figures| {
+    let mut rates = [0.0; 3];
+    for (at, figures) in order.into_iter().zip(loads.map(Load::finish)) {
         assert_eq!(figures.get("failed"), 0.0);
-        figures.get("tps")
-    })
+        rates[at] = figures.get("tps");
+    }
+    rates
 }
 
 /// The geometric mean, and two standard errors to either side of it.
